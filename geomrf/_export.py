@@ -1,0 +1,98 @@
+"""Layers to GeoPackage or GeoTIFF."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import xarray as xr
+
+from geomrf._errors import ExistsError, InputError
+from geomrf._version import __version__
+from geomrf.geometry.bands import decode, named_bands
+from geomrf.geometry.grid import Grid
+from geomrf.geometry.layers import cell_polygons
+from geomrf.io.geopackage import write_geopackage
+from geomrf.io.geotiff import write_geotiff
+
+
+def write(
+    layer: Any,
+    path: str | PathLike[str],
+    *,
+    name: str | None = None,
+    overwrite: bool = False,
+    metadata: Mapping[str, Any] | None = None,
+) -> None:
+    """Write any layer to a GeoPackage (``.gpkg``) or a GeoTIFF (``.tif``), atomically.
+
+    Parameters
+    ----------
+    layer : GeoDataFrame, GeoSeries, Dataset or DataArray
+        A raster goes into a GeoPackage as cell polygons. A chunked one goes into a GeoTIFF block by block.
+    path : path
+    name : str, optional
+        The layer's name in a GeoPackage; by default the file's. A new name adds to an existing file.
+    overwrite : bool
+        Whether to replace an existing GeoTIFF or layer. Other layers stay.
+    metadata : dict, optional
+        Stored as text with the layer.
+    """
+    write_layers({"layer": layer}, path, layer=name, overwrite=overwrite, metadata=metadata or {})
+
+
+def is_geotiff(path: str | PathLike[str]) -> bool:
+    """Whether a path names a GeoTIFF rather than a GeoPackage."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".gpkg", ".tif", ".tiff"):
+        raise InputError(f"Cannot tell the format of {str(path)!r}: end it in .gpkg, .tif or .tiff.")
+    return suffix != ".gpkg"
+
+
+def write_layers(
+    layers: Mapping[str, Any],
+    path: str | PathLike[str],
+    *,
+    layer: str | None,
+    overwrite: bool,
+    metadata: Mapping[str, Any],
+) -> None:
+    """Write a model's layers, the main one first, in one atomic step."""
+    path, raster = Path(path).expanduser(), is_geotiff(path)
+    tags = {str(key): str(value) for key, value in {**metadata, "geomrf_version": __version__}.items()}
+    if layer is not None and (raster or not isinstance(layer, str) or not layer.strip()):
+        raise InputError(f"A layer name must be text, and applies only to a GeoPackage; got {layer!r}.")
+    if layer is None and path.exists() and not overwrite:
+        other = "" if raster else ", or name a new layer to add to it"
+        raise ExistsError(f"{str(path)!r} exists. Pass overwrite=True{other}.")
+    main, *others = layers
+    if raster:
+        if not isinstance(layers[main], xr.Dataset | xr.DataArray):
+            raise InputError("Only a raster can be written to a GeoTIFF. Write a GeoPackage (.gpkg) instead.")
+        grid, bands = _bands(layers[main])
+        write_geotiff(path, bands, grid.transform, grid.crs, tags)
+        return
+    names = {main: layer or (main if others else path.stem)}
+    names |= {other: f"{layer}_{other}" if layer else other for other in others}
+    write_geopackage(path, {names[key]: _table(value) for key, value in layers.items()}, overwrite, tags)
+
+
+def _bands(raster: xr.Dataset | xr.DataArray) -> tuple[Grid, dict[str, Any]]:
+    grid = Grid.of(raster)
+    bands = {str(name): decode(band, grid) for name, band in named_bands(raster, grid).items()}
+    if not bands:
+        raise InputError("The raster has no variable with both spatial dimensions.")
+    return grid, bands
+
+
+def _table(layer: Any) -> gpd.GeoDataFrame:
+    if isinstance(layer, xr.Dataset | xr.DataArray):
+        return cell_polygons(*_bands(layer))
+    if isinstance(layer, gpd.GeoSeries):
+        return gpd.GeoDataFrame(geometry=layer)
+    if hasattr(layer, "columns"):
+        return layer
+    raise TypeError(
+        f"A layer is a GeoDataFrame, GeoSeries, Dataset or DataArray; got {type(layer).__name__}."
+    )

@@ -1,0 +1,70 @@
+"""Panels that several models' plots share. Matplotlib is imported only when one is drawn."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geomrf.geometry.grid import Grid
+
+_MOST_PIXELS = 1500
+
+
+def panels(count: int, columns: int = 2) -> tuple[Any, list[Any]]:
+    """A new figure and its ``count`` axes."""
+    import matplotlib.pyplot as plt
+
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(5.2 * columns, 4.0 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def plain(text: Any) -> str:
+    """A user's name as a label that Matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def draw_map(ax: Any, layer: Any, name: str, title: str, *, centred: bool = False) -> None:
+    """Map one variable of a layer, with a colour bar. ``centred`` suits values around zero."""
+    if isinstance(layer, xr.Dataset):
+        grid = Grid.of(layer)
+        step = -(-max(grid.shape) // _MOST_PIXELS)
+        values = np.asarray(grid.array(layer[name])[::step, ::step], dtype=float)
+    else:
+        values = layer[name].to_numpy(dtype=float, na_value=np.nan)
+    reach = np.nanmax(np.abs(values), initial=1e-12)
+    style: dict[str, Any] = (
+        {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if centred else {"cmap": "viridis"}
+    )
+    if isinstance(layer, xr.Dataset):
+        rows, columns = np.indices(np.add(values.shape, 1)) * step
+        x, y = np.moveaxis(grid.locate(columns, rows), -1, 0)
+        drawn = ax.pcolormesh(x, y, values, rasterized=True, **style)
+        geographic = grid.crs is not None and grid.crs.is_geographic
+        ax.set_aspect(1 / np.cos(np.radians(y.mean())) if geographic else 1)
+        ax.figure.colorbar(drawn, ax=ax, shrink=0.8)
+    elif isinstance(layer, gpd.GeoDataFrame):
+        shapes = gpd.GeoDataFrame({"value": values}, geometry=layer.geometry.array)
+        size = float(np.clip(20_000 / len(layer), 1, 40))
+        shapes.plot("value", ax=ax, legend=True, legend_kwds={"shrink": 0.8}, markersize=size, **style)
+    else:  # A table without geometry has no map.
+        ax.plot(values, "o", markersize=4)
+        ax.set_xlabel("row")
+    ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.set_title(plain(title))
+
+
+def draw_trace(ax: Any, trace: pd.DataFrame, params: pd.Series, errors: pd.Series) -> None:
+    """The path of a Monte Carlo fit, in standard errors from where it ended."""
+    for name in params.index:
+        error = errors[name] if errors[name] > 0 else 1.0
+        ax.plot((trace[name] - params[name]) / error, linewidth=0.8, label=plain(name))
+    if (trace["stage"] == 2).any():
+        ax.axvline(trace.index[trace["stage"] == 2][0], color="grey", linestyle=":", label="averaging starts")
+    ax.set_yscale("symlog", linthresh=1)
+    ax.set(xlabel="iteration", ylabel="standard errors from the estimate", title="Path of the fit")
+    ax.legend(fontsize="small", ncols=2)

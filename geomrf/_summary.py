@@ -1,0 +1,42 @@
+"""The report that ``summary()`` returns."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+import pandas as pd
+
+_NUMBER = "{:.5g}".format
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """A title, facts about the fit, the table of estimates and the fit's warnings."""
+
+    title: str
+    facts: dict[str, str]
+    table: pd.DataFrame
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts), default=0) + 2
+        lines = [self.title, "=" * len(self.title)]
+        lines += [_wrap(key.ljust(width), value) for key, value in self.facts.items()]
+        lines += ["", self.table.to_string(float_format=_NUMBER, na_rep="-")]
+        if self.warnings:
+            lines += ["", *(_wrap("Warning: ", text) for text in self.warnings)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        facts = "".join(
+            f'<tr><th style="text-align:left">{escape(key)}</th>'
+            f'<td style="text-align:left">{escape(value)}</td></tr>'
+            for key, value in self.facts.items()
+        )
+        table = self.table.to_html(float_format=_NUMBER, na_rep="-", escape=True)
+        notes = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings)
+        return f"<h4>{escape(self.title)}</h4><table>{facts}</table>{table}{notes}"
+
+
+def _wrap(head: str, text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent=head, subsequent_indent=" " * len(head))

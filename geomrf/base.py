@@ -1,0 +1,275 @@
+"""The life cycle that every estimator shares.
+
+A fit has two steps. ``_prepare`` turns geodata into arrays, without randomness. ``_fit`` turns those arrays
+into an `Estimate` of plain values. Neither changes the estimator, so a failed or interrupted fit leaves the
+earlier one whole. A saved model is the options, the input and the `Estimate`: loading runs ``_prepare``
+again, which keeps internal classes out of the file format.
+"""
+
+import copy
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from os import PathLike
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from geomrf._errors import InputError, check_between, name_some, recording
+from geomrf._export import is_geotiff, write_layers
+from geomrf._summary import Summary
+from geomrf._version import __version__
+from geomrf.inference.random import as_seed
+from geomrf.inference.tasks import check_run_options
+from geomrf.io.archive import write_archive
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What a fit found, in the user's units.
+
+    ``extras`` holds the model's further results. It is stored in saved models, so its keys are part of the
+    file format and its values are those that `geomrf.io.codec` can store.
+    """
+
+    params: pd.Series
+    cov: np.ndarray
+    method: str
+    converged: bool = True
+    n_iter: int = 0
+    loglik: float | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    warnings: tuple[str, ...] = ()
+
+
+class SpatialEstimator(BaseEstimator):
+    """Base of all estimators. Subclasses store their options and supply the hooks below."""
+
+    _title: ClassVar[str]
+    random_state: Any
+    n_jobs: int | None
+    progress: bool | str
+
+    def _prepare(self, X: Any, y: Any) -> Any:
+        """Check the options and the input, and return the input as arrays."""
+        raise NotImplementedError
+
+    def _fit(self, data: Any, seed: int) -> Estimate:
+        """Estimate the parameters from what `_prepare` returned."""
+        raise NotImplementedError
+
+    def _facts(self) -> dict[str, str]:
+        """Lines for the head of the summary."""
+        raise NotImplementedError
+
+    def _loglik(self) -> float:
+        """The log-likelihood, where the fit left it to be computed on demand."""
+        raise NotImplementedError
+
+    def _scores(self) -> dict[str, float]:
+        """This model's row in `geomrf.compare`."""
+        count = len(self.params_)
+        return {"n_params": count, "loglik": self.loglik_, "aic": 2 * count - 2 * self.loglik_}
+
+    def _intervals(self, level: float) -> np.ndarray:
+        """Lower and upper limits, a row per parameter. Wald's by default."""
+        half = ndtri(0.5 + level / 2) * self.std_errors_
+        return np.column_stack([self.params_ - half, self.params_ + half])
+
+    def _layers(self, raster: bool) -> dict[str, Any]:
+        """The layers for `to_file` by name, the main one first. A GeoTIFF takes only that one."""
+        return {"prediction": self.predict_layer()}
+
+    def predict_layer(self, X: Any = None) -> Any:
+        """Everything worth mapping, georeferenced like ``X``; by default the fitted data."""
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to the layer ``X``, and return the estimator.
+
+        ``y`` is a name in ``X`` or values aligned with it. Point patterns have none.
+        """
+        check_run_options(self.n_jobs, self.progress)
+        seed = as_seed(self.random_state)
+        options = self.get_params(deep=False)
+        # Private copies, so that later edits to the data cannot change a fitted model.
+        given = (_snapshot(X), _snapshot(y))
+        with recording() as messages:
+            data = self._prepare(*given)
+            estimate = self._estimate_from(given, data, seed)
+        self._adopt(options, given, data, replace(estimate, warnings=tuple(messages)))
+        return self
+
+    def _estimate_from(self, given: tuple[Any, Any], data: Any, seed: int) -> Estimate:
+        return replace(self._fit(data, seed), seed=seed)
+
+    def _adopt(self, options: dict[str, Any], given: tuple[Any, Any], data: Any, estimate: Estimate) -> None:
+        self._fitted = (options, given, data, estimate, {})
+
+    def _state(self) -> tuple[dict[str, Any], tuple[Any, Any], Any, Estimate, dict[str, Any]]:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet: call fit first.")
+        stale = [
+            name
+            for name, value in self._fitted[0].items()
+            if name not in _RUN_OPTIONS and not _same(value, getattr(self, name))
+        ]
+        if stale:
+            raise NotFittedError(f"{name_some(stale)} changed after the fit: call fit again.")
+        return self._fitted
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    @property
+    def _given(self) -> tuple[Any, Any]:
+        return self._state()[1]
+
+    @property
+    def _data(self) -> Any:
+        return self._state()[2]
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._state()[3]
+
+    @property
+    def _memo(self) -> dict[str, Any]:
+        return self._state()[4]
+
+    def _once(self, key: str, compute: Callable[[], Any]) -> Any:
+        """Compute a costly result of the current fit on first use."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    @property
+    def params_(self) -> pd.Series:
+        """The estimates by name."""
+        return self._estimate.params.rename("estimate").copy()
+
+    @property
+    def cov_params_(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        names = self._estimate.params.index
+        return pd.DataFrame(self._estimate.cov, index=names, columns=names, copy=True)
+
+    @property
+    def std_errors_(self) -> pd.Series:
+        """The standard errors by name."""
+        return pd.Series(np.sqrt(np.diag(self._estimate.cov)), self._estimate.params.index, name="std_error")
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the fit met its stopping rule."""
+        return bool(self._estimate.converged)
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of iterations that the fit took."""
+        return int(self._estimate.n_iter)
+
+    @property
+    def loglik_(self) -> float:
+        """The log-likelihood with all constants; computed on first use where it is costly."""
+        known = self._estimate.loglik
+        return float(self._once("loglik", self._loglik) if known is None else known)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Intervals for the parameters, in the columns ``lower`` and ``upper``."""
+        limits = self._intervals(check_between("level", level, 0, 1))
+        return pd.DataFrame(limits, index=self.params_.index, columns=["lower", "upper"])
+
+    def _table(self) -> pd.DataFrame:
+        return pd.concat([self.params_, self.std_errors_, self.conf_int().add_suffix("_95")], axis=1)
+
+    def summary(self) -> Summary:
+        """A report on the data, the method, the estimates and any warnings, for a terminal or a notebook."""
+        estimate = self._estimate
+        state = "yes" if estimate.converged else "NO"
+        facts = {**self._facts(), "Method": estimate.method}
+        facts["Converged"] = f"{state} ({estimate.n_iter:,} iterations)" if estimate.n_iter else state
+        return Summary(self._title, facts, self._table(), estimate.warnings)
+
+    def to_file(
+        self, path: str | PathLike[str], *, layer: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the fitted layers to a GeoPackage or a GeoTIFF, by suffix, with the estimates as metadata.
+
+        ``layer`` names the main GeoPackage layer, and is a prefix for any others. An existing file or layer
+        is replaced only with ``overwrite=True``, and other layers stay.
+        """
+        metadata = {
+            "geomrf_model": type(self).__name__,
+            "geomrf_method": self._estimate.method,
+            "geomrf_converged": json.dumps(self.converged_),
+            "geomrf_params": _as_json(self.params_),
+            "geomrf_std_errors": _as_json(self.std_errors_),
+        }
+        layers = self._layers(raster=is_geotiff(path))
+        write_layers(layers, path, layer=layer, overwrite=overwrite, metadata=metadata)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Store the fitted model and its data in one file for `geomrf.load`, replacing it atomically."""
+        options, (X, y), _, estimate, _ = self._state()
+        content = {
+            "model": type(self).__name__,
+            "geomrf_version": __version__,
+            "options": self._storable_options(options),
+            "X": X,
+            "y": y,
+            "estimate": {item.name: getattr(estimate, item.name) for item in fields(estimate)},
+        }
+        write_archive(path, "model", content)
+
+    def _storable_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options as values that the codec can store."""
+        stored = dict(options)
+        if isinstance(options["random_state"], np.random.Generator | np.random.RandomState):
+            stored["random_state"] = self._estimate.seed
+        return stored
+
+    @classmethod
+    def _restore(cls, content: dict[str, Any]) -> Self:
+        """The inverse of `save`."""
+        model = cls(**content["options"])
+        given = (content["X"], content["y"])
+        with recording(silent=True):
+            data = model._prepare(*given)
+        model._adopt(model.get_params(deep=False), given, data, Estimate(**content["estimate"]))
+        return model
+
+
+# Options that say how to run, not what is fitted, and so may change after a fit.
+_RUN_OPTIONS = ("n_jobs", "progress", "random_state", "checkpoint")
+
+
+def check_params(params: Any, names: Sequence[str]) -> np.ndarray:
+    """The values of a user's ``params`` mapping in the order of ``names``."""
+    if not isinstance(params, Mapping | pd.Series):
+        raise TypeError(f"params must be a dict or a Series with the keys {list(names)}.")
+    given = dict(params.items())
+    if set(given) != set(names):
+        raise InputError(f"params must have exactly the keys {list(names)}; got {list(given)}.")
+    return np.array([check_between(f"params[{name!r}]", given[name], -np.inf) for name in names])
+
+
+def _same(before: Any, now: Any) -> bool:
+    # Pickling keeps the identity of containers and objects, but not of numbers and text.
+    return before is now or (np.isscalar(before) and np.isscalar(now) and bool(before == now))
+
+
+def _snapshot(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | np.ndarray):
+        return value.copy() if isinstance(value, np.ndarray) else value.copy(deep=True)
+    return copy.copy(value) if isinstance(value, list) else value
+
+
+def _as_json(values: pd.Series) -> str:
+    return json.dumps({str(key): float(v) if np.isfinite(v) else None for key, v in values.items()})

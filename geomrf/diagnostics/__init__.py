@@ -1,0 +1,1 @@
+"""Arrays in, numbers out: convergence, intervals, circular statistics and scores."""

@@ -1,0 +1,1 @@
+"""Geodata to arrays and back: sites, neighbours, windows, CRS and layers. Internal."""

@@ -1,0 +1,195 @@
+"""Columns as they come, read as numbers, classes or a binary response."""
+
+import difflib
+import re
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geomrf._errors import InputError, name_some
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+_NUMERAL = re.compile(r"[+-]?(inf(inity)?|[\d.,' \u00a0\u202f]*\d[.,]?(e[+-]?\d+)?)", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Alphabetical order suits no/yes, absent/present and false/true, but would turn these round.
+_NEGATIVE = {"healthy", "uninfected", "unoccupied", "undamaged", "not present", "not detected", "control"}
+
+
+def find_name(name: Hashable, names: Collection[Hashable]) -> Hashable:
+    """Return ``name`` if it is among ``names`` exactly once; otherwise raise, with the near match."""
+    found = sum(bool(name == other) for other in names)
+    if found == 1:
+        return name
+    if found:
+        raise InputError(f"{found} columns are called {name!r}. Rename or drop all but one.")
+    folded = {str(other).strip().casefold(): other for other in names}
+    near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    hint = f"Did you mean {folded[near[0]]!r}?" if near else f"There are {name_some(list(names), 12)}."
+    raise InputError(f"The data have no column or variable {name!r}. {hint}")
+
+
+def check_names(names: Any, option: str = "covariates") -> list[Hashable]:
+    """An option that lists columns, as a list. One name may stand alone."""
+    if names is None:
+        return []
+    listed = [names] if isinstance(names, str) else names
+    if not isinstance(listed, list | tuple | pd.Index | np.ndarray) or np.ndim(listed) != 1:
+        raise TypeError(f"{option} must be a list of column or variable names; got {type(names).__name__}.")
+    if len(set(listed)) < len(listed):
+        raise InputError(f"{option} names a column twice: {list(listed)}.")
+    return list(listed)
+
+
+def aligned(values: Any, index: pd.Index, name: str = "y") -> pd.Series:
+    """Values given beside a table, on its index. A Series is matched by label, anything else by position."""
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.asarray(values)[:, 0]
+    if np.ndim(values) != 1 or len(values) != len(index):
+        raise InputError(f"{name} must have one value for each of the {len(index):,} rows of X.")
+    if not isinstance(values, pd.Series):
+        return pd.Series(values, index=index, name=name)
+    if not values.index.equals(index):
+        if not (index.is_unique and index.isin(values.index).all()):
+            raise InputError(
+                f"The index of {name} is not that of X. Give it the same index, or pass {name}.to_numpy() "
+                "to match by position."
+            )
+        values = values.reindex(index)
+    return values if values.name is not None else values.rename(name)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is meant as numbers. Text is, if any of it reads as one; a categorical never is."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    if not _is_text(column):
+        return True
+    present = [text for text in map(_tidy, column.dropna().unique()) if text not in _MISSING]
+    return not present or any(_NUMERAL.fullmatch(text) for text in present)
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """A column as floats, with NaN where it is missing. Text is converted only if that is unambiguous.
+
+    >>> as_numbers(pd.Series(["1,5", " 2 ", "NA"], name="depth")).tolist()
+    [1.5, 2.0, nan]
+    """
+    if column.dtype.kind in "mMc":
+        raise InputError(f"Column {column.name!r} holds {column.dtype} values. Convert it to real numbers.")
+    if _is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        codes, distinct = pd.factorize(column)
+        values = np.append(_parse([_tidy(value) for value in distinct], column.name), np.nan)[codes]
+    else:
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    if (infinite := np.isinf(values)).any():
+        raise InputError(
+            f"Column {column.name!r} holds {values[infinite][0]} in rows "
+            f"{name_some(column.index[infinite])}. Correct those values, or set them to NaN."
+        )
+    return values
+
+
+def as_classes(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes (-1 where missing) and the classes that occur, in order. Case and outer spaces are ignored."""
+    codes, distinct = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    spellings: dict[str, Any] = {}
+    # The commonest spelling stands for its class, whatever the order of the rows.
+    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    for _, _, position in sorted((-counts[i], str(value), i) for i, value in enumerate(distinct)):
+        spellings.setdefault(class_key(distinct[position]), distinct[position])
+    spellings.pop("", None)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    keys = (
+        [key for key in dict.fromkeys(map(class_key, distinct)) if key] if categorical else sorted(spellings)
+    )
+    lookup = {key: code for code, key in enumerate(keys)}
+    recode = np.array([*(lookup.get(class_key(value), -1) for value in distinct), -1])
+    return recode[codes], [spellings[key] for key in keys]
+
+
+def class_key(value: Any) -> str:
+    """What identifies a class: 2 and 2.0 are one, and so are "Oak" and " oak"."""
+    if isinstance(value, bool | np.bool_) or (isinstance(value, float | np.floating) and value.is_integer()):
+        return str(int(value))
+    return _tidy(value)
+
+
+def as_binary(column: pd.Series, classes: list[Any] | None = None) -> tuple[np.ndarray, list[Any]]:
+    """A response as 0, 1 and NaN, with its two classes in the user's coding: those given, or those found."""
+    if classes is None:
+        classes = _two_classes(column)
+    codes, distinct = pd.factorize(column)
+    lookup = {_binary_key(value): float(code) for code, value in enumerate(classes)}
+    keys = [_binary_key(value) for value in distinct]
+    if unknown := [v for v, key in zip(distinct, keys, strict=True) if key not in lookup.keys() | _MISSING]:
+        raise InputError(
+            f"The response {column.name!r} holds {name_some(unknown)}, but the model's classes are "
+            f"{name_some(classes)}. Recode those values, or set them to NaN."
+        )
+    return np.array([*(lookup.get(key, np.nan) for key in keys), np.nan])[codes], classes
+
+
+def _two_classes(column: pd.Series) -> list[Any]:
+    if _is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        found = list({_binary_key(value): value for value in as_classes(column)[1]}.values())
+        # "none" is a class beside "some", but a gap beside "yes" and "no".
+        gaps = _MISSING if len(found) > 2 else _MISSING - {"none"}
+        found = [value for value in found if _binary_key(value) not in gaps]
+    else:
+        as_numbers(column)
+        found = sorted(column.dropna().unique())
+    if len(found) < 2:
+        state = f"is constant ({name_some(found)})" if found else "has no values"
+        raise InputError(f"The response {column.name!r} {state}; a binary model needs both classes.")
+    if len(found) > 2:
+        raise InputError(
+            f"The response {column.name!r} has {len(found):,} values ({name_some(found)}), not two. "
+            "Recode it, for example with a threshold; if one value marks missing data, declare it as "
+            "nodata or make it NaN."
+        )
+    first, second = map(_binary_key, found)
+    if getattr(column.dtype, "ordered", False):
+        return found
+    if isinstance(first, float) and isinstance(second, float):
+        return found if first < second else found[::-1]
+    found = sorted(found, key=class_key)
+    return found[::-1] if class_key(found[1]) in _NEGATIVE else found
+
+
+def _binary_key(value: Any) -> Any:
+    key = class_key(value)
+    try:
+        return key if key in _MISSING else float(key.replace(",", "."))
+    except ValueError:
+        return key
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype) or column.dtype.kind in "US"
+
+
+def _tidy(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(int(value))
+    return str(value).strip().casefold().replace("\u2212", "-")
+
+
+def _parse(texts: list[str], name: Hashable) -> np.ndarray:
+    commas = [text for text in texts if "," in text and _NUMERAL.fullmatch(text)]
+    if commas and (any("." in text for text in texts) or all(map(_THOUSANDS.fullmatch, commas))):
+        raise InputError(
+            f"Column {name!r} holds {commas[0]!r}, where the comma may mark decimals or thousands. Convert "
+            "the column to numbers, for example with decimal= or thousands= in pandas.read_csv."
+        )
+    values = np.full(len(texts), np.nan)
+    for position, text in enumerate(texts):
+        try:
+            values[position] = np.nan if text in _MISSING else float(text.replace(",", ".").replace("_", "?"))
+        except ValueError:
+            raise InputError(
+                f"Column {name!r} holds {text!r}, which is not a number. Correct it or set it to NaN; if the "
+                "column is a covariate of classes, convert it with astype('category')."
+            ) from None
+    return values

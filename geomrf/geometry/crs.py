@@ -1,0 +1,117 @@
+"""The plane in which distances and areas are measured."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+import shapely
+from pyproj import CRS, Proj, Transformer
+from pyproj.crs import ProjectedCRS
+from pyproj.crs.coordinate_operation import LambertAzimuthalEqualAreaConversion
+from pyproj.exceptions import ProjError
+
+from geomrf._errors import DataWarning, InputError, warn
+
+_TOLERATED_DISTORTION = 0.03
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The data's own CRS, or for longitude and latitude an equal-area projection centred on the data."""
+
+    #: The CRS of the input, in which layers return.
+    source: CRS | None
+    #: The CRS in which lengths are measured.
+    metric: CRS | None
+
+    @classmethod
+    def around(cls, xy: np.ndarray, crs: Any) -> Self:
+        """The plane for coordinates in ``crs``. Warns where it distorts lengths by more than 3%."""
+        if crs is None:
+            return cls(None, None)
+        source = metric = CRS.from_user_input(crs)
+        if source.is_geographic:
+            metric = _centred_projection(xy, source)
+        plane = cls(source, metric)
+        plane._check_distortion(xy[:: max(len(xy) // 200, 1)])
+        return plane
+
+    @property
+    def units(self) -> str:
+        """The unit of length, in words for a summary."""
+        if self.metric is None:
+            return "coordinate units (no CRS)"
+        if self.metric != self.source:
+            return "metre (local equal-area projection of longitude and latitude)"
+        return f"{self.metric.axis_info[0].unit_name} ({self.metric.name})"
+
+    def project(self, xy: np.ndarray, crs: Any) -> np.ndarray:
+        """Coordinates in ``crs`` as coordinates in the plane. Without a ``crs`` they are in the source's."""
+        if crs is not None and self.source is None:
+            raise InputError(
+                "One layer has a CRS and the fitted data have none, so they cannot be matched. "
+                "Give both a CRS with set_crs, or neither."
+            )
+        return reproject(xy, self.source if crs is None else crs, self.metric)
+
+    def restore(self, xy: np.ndarray) -> np.ndarray:
+        """Coordinates in the plane as coordinates in the source's CRS."""
+        return reproject(xy, self.metric, self.source)
+
+    def project_shapes(self, shapes: Any, crs: Any) -> Any:
+        """`project` for shapely geometries, vertex by vertex: densify long edges first."""
+        return shapely.transform(shapes, lambda xy: self.project(xy, crs))
+
+    def restore_shapes(self, shapes: Any) -> Any:
+        """`restore` for shapely geometries."""
+        return shapely.transform(shapes, self.restore)
+
+    def _check_distortion(self, xy: np.ndarray) -> None:
+        if self.metric is None or not self.metric.is_projected:
+            return
+        try:
+            projection = Proj(self.metric)
+            factors = projection.get_factors(*projection(*self.project(xy, None).T, inverse=True))
+        except ProjError:
+            return
+        scales = np.concatenate([np.ravel(factors.tissot_semimajor), np.ravel(factors.tissot_semiminor)])
+        worst = np.max(np.abs(scales[np.isfinite(scales)] - 1), initial=0)
+        if worst > _TOLERATED_DISTORTION:
+            where = "a plane around these data" if self.metric != self.source else self.metric.name
+            warn(
+                f"The scale distortion of {where} changes distances by up to {worst:.0%}. Reproject to a CRS "
+                "made for the area (to_crs), or analyse a smaller area.",
+                DataWarning,
+            )
+
+
+def reproject(xy: np.ndarray, source: Any, target: Any) -> np.ndarray:
+    """An (n, 2) array of coordinates in another CRS; unchanged if either CRS is unknown."""
+    if source is None or target is None or source == target:
+        return xy
+    transformer = _transformer(CRS.from_user_input(source), CRS.from_user_input(target))
+    moved = np.column_stack(transformer.transform(xy[:, 0].tolist(), xy[:, 1].tolist()))
+    if np.isinf(moved).any():
+        raise InputError("Some coordinates lie outside the range of their CRS. Check it, and use set_crs.")
+    return moved
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
+def _centred_projection(xy: np.ndarray, source: CRS) -> CRS:
+    lon, lat = (xy * source.axis_info[0].unit_conversion_factor).T
+    if np.max(np.abs(lat)) > np.pi / 2 + 1e-9 or np.max(np.abs(lon)) > 2 * np.pi + 1e-9:
+        raise InputError(
+            f"The CRS ({source.name}) is in longitude and latitude, but the coordinates are not. "
+            "Check whether x and y are swapped, or set the right CRS with set_crs(allow_override=True)."
+        )
+    # The mean of unit vectors is right across 180 degrees and at the poles.
+    x, y, z = np.mean([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
+    centre = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(6)
+    conversion = LambertAzimuthalEqualAreaConversion(*map(float, centre))
+    projected = ProjectedCRS(conversion, name="Local equal-area", geodetic_crs=source.geodetic_crs.to_2d())
+    return CRS.from_wkt(projected.to_wkt())

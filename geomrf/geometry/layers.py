@@ -1,0 +1,40 @@
+"""Results as vector layers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geomrf._errors import LimitError
+from geomrf.geometry.grid import Grid
+
+MOST_CELL_POLYGONS = 2_000_000
+
+
+def with_results(table: pd.DataFrame | gpd.GeoSeries, results: Mapping[str, Any]) -> pd.DataFrame:
+    """A copy of the input with results added by position. A column in their way gains ``_input``."""
+    layer = gpd.GeoDataFrame(geometry=table.copy()) if isinstance(table, gpd.GeoSeries) else table.copy()
+    for name, values in results.items():
+        if name in layer.columns:
+            moved = f"{name}_input"
+            while moved in layer.columns:
+                moved += "_"
+            layer = layer.rename(columns={name: moved})
+        layer[name] = values.array if isinstance(values, pd.Series) else values
+    return layer
+
+
+def cell_polygons(grid: Grid, bands: Mapping[str, Any]) -> gpd.GeoDataFrame:
+    """North-up bands as one polygon for each cell that has a value."""
+    if grid.shape[0] * grid.shape[1] > MOST_CELL_POLYGONS:
+        raise LimitError(
+            f"A GeoPackage takes rasters of up to {MOST_CELL_POLYGONS:,} cells, as polygons. "
+            "Write a GeoTIFF (.tif) instead."
+        )
+    table = pd.DataFrame({name: np.asarray(band).ravel() for name, band in bands.items()}).dropna(how="all")
+    row, column = np.divmod(table.index.to_numpy()[:, None], grid.shape[1])
+    rings = grid.locate(column + np.array([0, 0, 1, 1]), row + np.array([0, 1, 1, 0]))
+    return gpd.GeoDataFrame(table.rename_axis("cell"), geometry=shapely.polygons(rings), crs=grid.crs)

@@ -1,0 +1,1 @@
+"""Model-free engines, which see a model through a small protocol. Internal."""

@@ -1,0 +1,1 @@
+"""Writing layers and storing models. Internal."""

@@ -1,0 +1,65 @@
+"""The versioned container of saved models and checkpoints: a ZIP of one JSON manifest and NumPy arrays."""
+
+import json
+import zipfile
+import zlib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geomrf._errors import InputError
+from geomrf.io.atomic import replacing
+from geomrf.io.codec import decode, encode
+
+FORMAT_VERSION = 1
+
+
+def write_archive(path: str | PathLike[str], kind: str, content: dict[str, Any]) -> None:
+    """Store ``content`` as a file of the given kind, "model" or "checkpoint"."""
+    arrays: list[np.ndarray] = []
+    manifest = {
+        "format": "geomrf",
+        "version": FORMAT_VERSION,
+        "kind": kind,
+        "content": encode(content, arrays),
+    }
+    # Checkpoints are written often, and random draws hardly compress.
+    compression = zipfile.ZIP_STORED if kind == "checkpoint" else zipfile.ZIP_DEFLATED
+    with (
+        replacing(Path(path).expanduser()) as scratch,
+        zipfile.ZipFile(scratch, "w", compression, compresslevel=1) as archive,
+    ):
+        archive.writestr("manifest.json", json.dumps(manifest))
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_archive(path: str | PathLike[str], kind: str) -> dict[str, Any]:
+    """Read what `write_archive` stored, refusing a damaged, foreign or newer file."""
+    label = repr(str(path))
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                manifest = json.loads(archive.read("manifest.json"))
+                if (manifest["format"], manifest["kind"]) != ("geomrf", kind):
+                    raise InputError(f"{label} is not a geomrf {kind} but a {manifest['kind']}.")
+                if manifest["version"] > FORMAT_VERSION:
+                    raise InputError(
+                        f"{label} has format {manifest['version']}, from a newer geomrf; this one reads "
+                        f"up to format {FORMAT_VERSION}. Upgrade geomrf."
+                    )
+
+                def array(number: int) -> np.ndarray:
+                    with archive.open(f"arrays/{number}.npy") as member:
+                        return np.lib.format.read_array(member, allow_pickle=False)
+
+                return decode(manifest["content"], array)
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{label} is not a geomrf {kind} file, or is truncated or damaged ({error})."
+            ) from error

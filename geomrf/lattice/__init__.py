@@ -1,0 +1,1 @@
+"""Markov random fields on rasters, polygons and plots. Import the estimators from ``geomrf``."""

@@ -1,0 +1,1 @@
+"""Point processes. Import the estimators from ``geomrf``."""

@@ -1,0 +1,1 @@
+"""Random surfaces from repeated station data. Import the estimator from ``geomrf``."""

@@ -1,0 +1,34 @@
+"""Run benchmarks and print their Markdown tables."""
+
+import argparse
+import importlib
+import os
+from pathlib import Path
+
+# One core means one core, for NumPy's libraries and for R's.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+
+def main():
+    from tests.benchmarks.harness import calibrate, unit
+
+    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
+    parser.add_argument("kind", choices=["speed", "scaling", "calibration"])
+    parser.add_argument("names", nargs="*", help="such as 'lattice' for speed_lattice.py; by default all")
+    options = parser.parse_args()
+    files = sorted(Path(__file__).parent.glob(f"{options.kind}_*.py"))
+    modules = [f"{options.kind}_{name}" for name in options.names] or [file.stem for file in files]
+    if options.kind == "calibration":
+        print("| Study | Parameter | Data sets | Converged | Bias | Spread | SE / spread | Coverage, % |")
+        print("| --- " * 8 + "|")
+    else:
+        print(f"One unit is {1000 * unit():.2f} ms.\n\n| Case | Measured | Target |\n| --- | --- | --- |")
+    for name in modules:
+        module = importlib.import_module(f"tests.benchmarks.{name}")
+        for rows in map(calibrate, module.STUDIES) if options.kind == "calibration" else [module.run()]:
+            for row in rows:
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Read a data set that may not be shipped, or skip the test where it is absent."""
+    folder = Path(
+        os.environ.get("GEOMRF_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data/reference")
+    )
+
+    def read(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is not shipped; see docs/development.md")
+        return pd.read_csv(folder / name)
+
+    return read
