@@ -1,0 +1,86 @@
+"""Proper scores of probabilistic forecasts (Gneiting and Raftery 2007).
+
+Each function returns one score per outcome, and lower is better. Arguments broadcast, and a missing outcome
+gives NaN. The continuous ranked probability score (CRPS) is in the units of the outcome.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import erf
+
+from geomrf._errors import InputError
+
+
+def crps_normal(observed: ArrayLike, mean: ArrayLike, std: ArrayLike) -> np.ndarray:
+    """The CRPS of normal forecasts. With ``std`` zero it is the absolute error.
+
+    >>> float(crps_normal(0, 0, 1).round(4))
+    0.2337
+    """
+    spread = _spread(std)
+    return _mean_distance(np.asarray(observed, dtype=float) - mean, spread) - spread / np.sqrt(np.pi)
+
+
+def crps_mixture(
+    observed: ArrayLike, means: ArrayLike, stds: ArrayLike, weights: ArrayLike = 1.0
+) -> np.ndarray:
+    """The CRPS of mixtures of normals, whose components lie along the last axis.
+
+    ``weights`` are scaled to sum to one. The time grows with the square of the number of components.
+    """
+    centre, spread, share = np.broadcast_arrays(
+        np.atleast_1d(np.asarray(means, dtype=float)), _spread(stds), np.asarray(weights, dtype=float)
+    )
+    if (share < 0).any() or (share.sum(axis=-1) <= 0).any():
+        raise InputError("The weights of a mixture must be non-negative, and not all zero.")
+    share = share / share.sum(axis=-1, keepdims=True)
+    outcome = np.asarray(observed, dtype=float)[..., None]
+    score = (share * _mean_distance(outcome - centre, spread)).sum(axis=-1)
+    for k in range(centre.shape[-1]):
+        apart = _mean_distance(centre - centre[..., k, None], np.hypot(spread, spread[..., k, None]))
+        score = score - share[..., k] * (share * apart).sum(axis=-1) / 2
+    return score
+
+
+def crps_sample(observed: ArrayLike, samples: ArrayLike) -> np.ndarray:
+    """The CRPS of forecasts given by two or more independent samples along the last axis.
+
+    The estimate is unbiased for the distribution that was sampled, whatever the number of samples.
+
+    >>> float(crps_sample(3.0, [0.0, 1.0]))
+    2.0
+    """
+    ordered = np.sort(np.atleast_1d(np.asarray(samples, dtype=float)), axis=-1)
+    count = ordered.shape[-1]
+    if count < 2:
+        raise InputError("A sampled forecast needs at least two samples along the last axis.")
+    errors = ordered - np.asarray(observed, dtype=float)[..., None]
+    return np.abs(errors).mean(axis=-1) - errors @ np.arange(1 - count, count, 2) / (count * (count - 1))
+
+
+def brier_score(occurred: ArrayLike, probability: ArrayLike) -> np.ndarray:
+    """The squared error of the probability given to an event that ``occurred`` (1) or did not (0).
+
+    >>> brier_score([True, False], 0.75).tolist()
+    [0.0625, 0.5625]
+    """
+    outcome, chance = np.asarray(occurred, dtype=float), np.asarray(probability, dtype=float)
+    if not np.isin(outcome[~np.isnan(outcome)], (0, 1)).all():
+        raise InputError("occurred must hold only 0 and 1, or False and True.")
+    if ((chance < 0) | (chance > 1)).any():
+        raise InputError("probability must lie between 0 and 1.")
+    return (chance - outcome) ** 2
+
+
+def _spread(std: ArrayLike) -> np.ndarray:
+    spread = np.asarray(std, dtype=float)
+    if (spread < 0).any():
+        raise InputError("A standard deviation cannot be negative.")
+    return spread
+
+
+def _mean_distance(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """The expected absolute value of a normal variable."""
+    with np.errstate(over="ignore"):
+        z = mean / np.maximum(std, np.finfo(float).tiny)
+        return mean * erf(z / np.sqrt(2)) + std * np.sqrt(2 / np.pi) * np.exp(-0.5 * z**2)
