@@ -38,7 +38,7 @@ def effective_sample_size(draws: ArrayLike, kind: str = "bulk") -> float:
     halves = _halves(draws)
     if kind == "tail":
         limits = np.quantile(np.asarray(draws, dtype=float), [0.05, 0.95])
-        return float(np.fmin(*(_size(1.0 * (halves <= limit)) for limit in limits)))
+        return float(np.fmin(_size(1.0 * (halves <= limits[0])), _size(1.0 * (halves <= limits[1]))))
     return _size(_normal_scores(halves) if kind == "bulk" else halves)
 
 

@@ -18,7 +18,8 @@ def crps_normal(observed: ArrayLike, mean: ArrayLike, std: ArrayLike) -> np.ndar
     0.2337
     """
     spread = _spread(std)
-    return _mean_distance(np.asarray(observed, dtype=float) - mean, spread) - spread / np.sqrt(np.pi)
+    error = np.asarray(observed, dtype=float) - np.asarray(mean, dtype=float)
+    return _mean_distance(error, spread) - spread / np.sqrt(np.pi)
 
 
 def crps_mixture(
