@@ -68,3 +68,14 @@ def draw_trace(ax: Any, trace: pd.DataFrame, params: pd.Series, errors: pd.Serie
     ax.set_yscale("symlog", linthresh=1)
     ax.set(xlabel="iteration", ylabel="standard errors from the estimate", title="Path of the fit")
     ax.legend(fontsize="small", ncols=2)
+
+
+def draw_estimates(ax: Any, params: pd.Series, errors: pd.Series, limits: pd.DataFrame) -> None:
+    """Estimates and intervals in standard errors, which puts them all on one axis."""
+    scale = errors.where(errors > 0)
+    labels = [plain(name) for name in params.index]
+    ax.hlines(labels, limits["lower"] / scale, limits["upper"] / scale)
+    ax.plot(params / scale, labels, "o")
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.invert_yaxis()
+    ax.set(xlabel="standard errors from zero", title="Estimates and 95% intervals")

@@ -26,15 +26,16 @@ class Plane:
     metric: CRS | None
 
     @classmethod
-    def around(cls, xy: np.ndarray, crs: Any) -> Self:
-        """The plane for coordinates in ``crs``. Warns where it distorts lengths by more than 3%."""
+    def around(cls, xy: np.ndarray, crs: Any, *, quiet: bool = False) -> Self:
+        """The plane for coordinates in ``crs``. Unless ``quiet``, warns if it distorts lengths by over 3%."""
         if crs is None:
             return cls(None, None)
         source = metric = CRS.from_user_input(crs)
         if source.is_geographic:
             metric = _centred_projection(xy, source)
         plane = cls(source, metric)
-        plane._check_distortion(xy[:: max(len(xy) // 200, 1)])
+        if not quiet:
+            plane._check_distortion(xy[:: max(len(xy) // 200, 1)])
         return plane
 
     @property

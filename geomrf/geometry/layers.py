@@ -17,14 +17,15 @@ MOST_CELL_POLYGONS = 2_000_000
 def with_results(table: pd.DataFrame | gpd.GeoSeries, results: Mapping[str, Any]) -> pd.DataFrame:
     """A copy of the input with results added by position. A column in their way gains ``_input``."""
     layer = gpd.GeoDataFrame(geometry=table.copy()) if isinstance(table, gpd.GeoSeries) else table.copy()
-    for name, values in results.items():
-        if name in layer.columns:
-            moved = f"{name}_input"
-            while moved in layer.columns:
-                moved += "_"
-            layer = layer.rename(columns={name: moved})
-        layer[name] = values.array if isinstance(values, pd.Series) else values
-    return layer
+    for name in [name for name in results if name in layer.columns]:
+        moved = f"{name}_input"
+        while moved in layer.columns:
+            moved += "_"
+        layer = layer.rename(columns={name: moved})
+    added = pd.DataFrame(
+        {name: getattr(values, "array", values) for name, values in results.items()}, layer.index
+    )
+    return pd.concat([layer, added], axis=1)
 
 
 def cell_polygons(grid: Grid, bands: Mapping[str, Any]) -> gpd.GeoDataFrame:

@@ -53,14 +53,14 @@ def maximise(
     Raise ``least_batch``, the sweeps per iteration, where a sweep is so cheap that Python's overhead counts.
     """
     with progress_bar(show, "Stochastic approximation", unit=" sweeps") as bar:
-        run = _Run(model, np.array(start, float), least_batch, max_sweeps, bar)
+        run = Run(model, np.array(start, float), least_batch, max_sweeps, bar)
         if not run.approach():
-            return run.result(run.theta, run.information, run.noise, np.zeros(len(start), bool), False)
+            return run.give_up()
         return run.average(precision)
 
 
-class _Run:
-    """The state that both stages update."""
+class Run:
+    """The state that both stages update. Monte Carlo likelihood starts from its first stage."""
 
     def __init__(self, model: Simulator, theta: np.ndarray, batch: int, max_sweeps: int, bar: Any) -> None:
         self.model, self.theta, self.batch, self.max_sweeps, self.bar = model, theta, batch, max_sweeps, bar
@@ -155,7 +155,8 @@ class _Run:
             thetas.append(self.theta)
             batches.append(self.observe(1 / (k + 4)))
             total += self.theta
-            spent = self.sweeps > self.max_sweeps or k >= _MOST_AVERAGED
+            # An information matrix that stays singular will not come right.
+            spent = self.sweeps > self.max_sweeps or k >= (_MOST_AVERAGED if criterion < np.inf else 400)
             if k >= due or spent:
                 theta, information, noise, fixed, criterion = self.assess(np.array(thetas), batches)
                 due = k + max(k // 16, 2)
@@ -182,7 +183,8 @@ class _Run:
         residuals = scores + (thetas - centre) @ information
         noise = _autoregressive_noise(residuals, metric)
         inverse = invert(information, ~fixed)
-        if np.isnan(inverse).any():
+        # Where the maximum lies at infinity, the Newton step stays long however flat the likelihood gets.
+        if np.isnan(inverse).any() or np.max(np.abs(step) / space.scale) > 0.25:
             return centre, information, noise, fixed, np.inf
         if fixed.all():
             return theta, information, noise, fixed, 0.0
@@ -197,6 +199,10 @@ class _Run:
         errors = np.max(np.diag(mean_covariance(spread))) / 16
         criterion = step @ metric @ step / width + max(np.trace(inverse @ noise) / width, worst, errors)
         return theta, information, noise, fixed, float(criterion)
+
+    def give_up(self) -> MonteCarloFit:
+        """The current point, marked as not converged."""
+        return self.result(self.theta, self.information, self.noise, np.zeros(len(self.theta), bool), False)
 
     def result(
         self,

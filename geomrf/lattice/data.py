@@ -1,0 +1,254 @@
+"""From a layer and a response to the arrays of a lattice model."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geomrf._errors import DataWarning, InputError, LimitError, check_choice, name_some, warn
+from geomrf.geometry.columns import as_binary, as_numbers
+from geomrf.geometry.design import Design, complete_rows
+from geomrf.geometry.lattice import Lattice
+from geomrf.geometry.neighbors import build_lattice
+from geomrf.geometry.sites import RasterSites, Sites, as_sites
+
+MOST_SITES = 50_000_000
+
+# Values that stand for nodata in many files, and for a measurement in hardly any.
+_SENTINELS = (-999, -9999, -32767, -32768, -99999)
+
+
+class Response(NamedTuple):
+    """What a model asks of one response."""
+
+    binary: bool
+    covariates: list[Hashable]
+    #: Names of parameters that a covariate may not have.
+    reserved: Collection[str] = ()
+
+
+class Spec(NamedTuple):
+    """The options that decide how a layer is read."""
+
+    responses: list[Response]
+    neighbors: Any
+    boundary: str
+    missing: str
+    tolerance: float
+    study_area: Any
+
+
+class Variable(NamedTuple):
+    """One response at the sites, with its covariates."""
+
+    #: 0 and 1 if binary, and NaN where unobserved.
+    values: np.ndarray
+    #: The standardised design matrix.
+    matrix: np.ndarray
+    design: Design
+    #: The name under which new data hold it, or None if it was given apart from ``X``.
+    name: Hashable
+    #: The user's values for 0 and 1, if it is binary and was observed.
+    classes: list[Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeData:
+    """A layer as a lattice and a `Variable` for each response."""
+
+    sites: Sites
+    lattice: Lattice
+    variables: list[Variable]
+
+    def layer(self, results: dict[str, np.ndarray]) -> Any:
+        """Results by site as a layer georeferenced like the input."""
+        return self.sites.layer({name: self.spread(values) for name, values in results.items()})
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A value per site as a value per row or cell of the input."""
+        return self.lattice.spread(values, len(self.sites.index))
+
+    def labels(self, where: np.ndarray) -> str:
+        """The ids of some sites, for a message."""
+        return name_some(self.sites.index[np.sort(self.lattice.positions[where])])
+
+
+def read_for_fit(X: Any, y: Any, spec: Spec) -> LatticeData:
+    """Read and check the data of a fit."""
+    check_choice("missing", spec.missing, ("drop", "latent"))
+    sites = _sites(X)
+    columns, names = zip(*(_given(sites, one) for one in _each(y, spec)), strict=True)
+    read = [
+        as_binary(column) if response.binary else (as_numbers(column), None)
+        for column, response in zip(columns, spec.responses, strict=True)
+    ]
+    observed = ~np.isnan([values for values, _ in read])
+    covariates, keep = _covariates(sites, spec)
+    if spec.missing == "drop":
+        keep &= observed.all(axis=0)
+    elif isinstance(sites, RasterSites) and spec.study_area is None and keep.all():
+        keep = sites.study_area(observed.any(axis=0))
+    if not (observed & keep).any(axis=1).all():
+        raise InputError(f"None of the {sites.noun} has both a response and all covariates.")
+    lattice = build_lattice(sites, keep, spec.neighbors, spec.boundary, spec.tolerance)
+    if not lattice.matrix.nnz:
+        raise InputError(
+            f"No site has a neighbour under '{lattice.description}', so dependence cannot be estimated. Widen "
+            "the neighbourhood, for example to neighbors='delaunay', or bridge gaps between polygons with "
+            "tolerance=."
+        )
+    variables = []
+    for response, column, name, (values, classes) in zip(spec.responses, columns, names, read, strict=True):
+        if name is not None and _own_name(sites, name) in [_own_name(sites, c) for c in response.covariates]:
+            raise InputError(f"The response {name!r} is also a covariate. Take it out of the covariates.")
+        own = {key: covariates[key] for key in response.covariates}
+        design = Design.learn(own, lattice.positions, reserved=response.reserved)
+        variable = Variable(
+            values[lattice.positions], design.matrix(own, lattice.positions), design, name, classes
+        )
+        _check_variable(variable, column.name)
+        variables.append(variable)
+    return LatticeData(sites, lattice, variables)
+
+
+def read_new(X: Any, y: Any, spec: Spec, fitted: LatticeData) -> LatticeData:
+    """Read data to predict or score as the fitted data were read. Responses may be absent.
+
+    Sites that the fit left out stay out while they have no response, and so does nodata on another raster
+    unless it is a gap under ``missing="latent"``. Any other site without a response is kept, to be predicted.
+    """
+    sites, count = _sites(X), len(spec.responses)
+    given = [None] * count if y is None else _each(y, spec)
+    values, held = np.full((count, len(sites.index)), np.nan), False
+    for row, one, variable, response in zip(values, given, fitted.variables, spec.responses, strict=True):
+        one = _held_response(sites, variable.name, spec) if one is None else one
+        if one is not None:
+            column, held = _given(sites, one)[0], True
+            row[:] = as_binary(column, variable.classes)[0] if response.binary else as_numbers(column)
+    observed = ~np.isnan(values)
+    present = observed.all(axis=0) if spec.missing == "drop" else observed.any(axis=0)
+    covariates, keep = _covariates(sites, spec)
+    if sites.same_as(fitted.sites):
+        present[fitted.lattice.positions] = True
+        keep &= present
+    elif isinstance(sites, RasterSites) and held and observed.any():
+        if spec.missing == "drop":
+            keep &= observed.any(axis=0)
+        elif spec.study_area is None and keep.all():
+            keep = sites.study_area(present)
+    lattice = _lattice(sites, keep, spec, (fitted.sites, fitted.lattice))
+    variables = [
+        variable._replace(
+            values=row[lattice.positions], matrix=variable.design.matrix(covariates, lattice.positions)
+        )
+        for row, variable in zip(values, fitted.variables, strict=True)
+    ]
+    return LatticeData(sites, lattice, variables)
+
+
+def read_template(X: Any, spec: Spec) -> LatticeData:
+    """Read sites and covariates to simulate on, without a fit. A raster's nodata is left out."""
+    sites = _sites(X)
+    covariates, keep = _covariates(sites, spec)
+    if isinstance(sites, RasterSites) and not covariates and spec.study_area is None:
+        filled = [sites.column(name).notna().to_numpy() for name in sites.bands]
+        keep = np.any(filled, axis=0) if np.any(filled) else keep
+    lattice, variables = _lattice(sites, keep, spec, None), []
+    for response in spec.responses:
+        own = {key: covariates[key] for key in response.covariates}
+        design = Design.learn(own, lattice.positions, reserved=response.reserved)
+        blank = np.full(len(lattice), np.nan)
+        variables.append(Variable(blank, design.matrix(own, lattice.positions), design, None, None))
+    return LatticeData(sites, lattice, variables)
+
+
+def _sites(X: Any) -> Sites:
+    sites = as_sites(X)
+    if len(sites.index) > MOST_SITES:
+        raise LimitError(
+            f"X has {len(sites.index):,} {sites.noun}; the limit in memory is {MOST_SITES:,}. Open a raster with "
+            "chunks= and use method='mple', or analyse a part or a coarser grid."
+        )
+    return sites
+
+
+def _lattice(sites: Sites, keep: np.ndarray, spec: Spec, fitted: tuple[Sites, Lattice] | None) -> Lattice:
+    if not keep.any():
+        raise InputError(f"None of the {sites.noun} of X is in the study area and has all covariates.")
+    return build_lattice(sites, keep, spec.neighbors, spec.boundary, spec.tolerance, fitted)
+
+
+def _each(y: Any, spec: Spec) -> list[Any]:
+    """``y`` as one item for each response."""
+    count = len(spec.responses)
+    if count == 1:
+        return [y]
+    if isinstance(y, pd.DataFrame) and y.shape[1] == count:
+        return [column for _, column in y.items()]
+    if isinstance(y, np.ndarray) and y.ndim == 2 and y.shape[1] == count:
+        return list(y.T)
+    if not isinstance(y, list | tuple) or len(y) != count:
+        raise InputError(f"y must be {count} names in X, or {count} columns of values, the binary one first.")
+    return list(y)
+
+
+def _given(sites: Sites, y: Any) -> tuple[pd.Series, Hashable]:
+    """A response as a column, and its name if ``X`` holds just these values under it."""
+    if y is None:
+        if not (isinstance(sites, RasterSites) and len(sites.bands) == 1):
+            raise InputError(f"Name the response: fit(X, y), with y one of {name_some(sites.names, 12)}.")
+        y = sites.names[0]
+    if np.isscalar(y):
+        return sites.column(y), y
+    column = sites.align(y)
+    # Values such as X["cover"] > 0 carry the name of a column that they are not.
+    named = any(column.name == name for name in sites.names) and sites.column(column.name).equals(column)
+    return column, column.name if named else None
+
+
+def _held_response(sites: Sites, name: Hashable, spec: Spec) -> Hashable:
+    """The name under which ``X`` holds a response, or None."""
+    if name is not None and name in sites.names:
+        return name
+    alone = isinstance(sites, RasterSites) and sites.is_array and len(sites.bands) == 1
+    if alone and len(spec.responses) == 1 and not spec.responses[0].covariates:
+        return sites.names[0]
+    if near := [other for other in sites.names if str(other).strip().lower() == str(name).strip().lower()]:
+        raise InputError(f"The response is called {name!r}, but X has {near[0]!r}. Rename it, or drop it.")
+    return None
+
+
+def _own_name(sites: Sites, name: Hashable) -> Hashable:
+    return sites.aliases[name] if isinstance(sites, RasterSites) else name
+
+
+def _covariates(sites: Sites, spec: Spec) -> tuple[dict[Hashable, pd.Series], np.ndarray]:
+    """All responses' covariates, and which rows have them all and lie in the study area."""
+    columns = {name: sites.column(name) for response in spec.responses for name in response.covariates}
+    keep = complete_rows(columns, len(sites.index))
+    if spec.study_area is not None and not (isinstance(spec.study_area, str) and spec.study_area == "all"):
+        if not np.isscalar(spec.study_area):
+            raise TypeError("study_area must be None, 'all', or the name of a column or variable of X.")
+        keep &= np.nan_to_num(as_numbers(sites.column(spec.study_area))) != 0
+    return columns, keep
+
+
+def _check_variable(variable: Variable, name: Hashable) -> None:
+    seen = ~np.isnan(variable.values)
+    values, matrix = variable.values[seen], variable.matrix if seen.all() else variable.matrix[seen]
+    if len(values) <= matrix.shape[1] + 1:
+        raise InputError(f"Only {len(values)} sites have a value of {name!r}: too few for this model.")
+    if np.ptp(values) == 0 and variable.classes is not None:
+        raise InputError(f"The response {name!r} is constant over the sites in use; it needs both classes.")
+    design = variable.design
+    design.check_rank(matrix.T @ matrix)
+    lowest = [values.min(), *(matrix.min(axis=0) * design.scale + design.centre)[1:]]
+    for label, value in zip([name, *design.names[1:]], lowest, strict=True):
+        if value < -1e30 or np.isclose(value, _SENTINELS, rtol=0, atol=1e-6).any():
+            warn(
+                f"{label!r} holds {value:g}, which looks like undeclared nodata but is used as a value. "
+                "If it marks missing data, declare it or make it NaN.",
+                DataWarning,
+            )

@@ -1,0 +1,204 @@
+"""What the estimators on lattices share: reading layers, predicting, sampling, reporting and plotting."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count, name_some
+from geomrf._plotting import draw_estimates, draw_map, draw_trace, panels
+from geomrf.base import SpatialEstimator, check_params
+from geomrf.geometry.weights import to_graph
+from geomrf.inference import bootstrap
+from geomrf.inference.random import as_seed, stream
+from geomrf.lattice.data import LatticeData, Response, Spec, read_for_fit, read_new, read_template
+
+MOST_SAMPLED_VALUES = 500_000_000
+
+
+class LatticeEstimator(SpatialEstimator):
+    """A family supplies `_responses`, `_names`, ``_fit``, `_results` and `_draws`."""
+
+    neighbors: Any
+    boundary: str
+    missing: str
+    tolerance: float
+    study_area: Any
+
+    def _responses(self) -> list[Response]:
+        """What the model asks of each response. Check the model's own options here."""
+        raise NotImplementedError
+
+    def _names(self, data: LatticeData) -> list[str]:
+        """The keys of ``params_``."""
+        raise NotImplementedError
+
+    def _results(self, data: LatticeData, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """The fitted model's layers by site, with ``log_score``, the log density of each observed response."""
+        raise NotImplementedError
+
+    def _draws(
+        self, data: LatticeData, params: np.ndarray, rng: np.random.Generator, n_sweeps: int | None
+    ) -> Iterator[dict[str, np.ndarray]]:
+        """Independent realisations without end. Each maps a prefix, such as "sample", to values by site."""
+        raise NotImplementedError
+
+    @property
+    def _spec(self) -> Spec:
+        return Spec(
+            self._responses(), self.neighbors, self.boundary, self.missing, self.tolerance, self.study_area
+        )
+
+    def _prepare(self, X: Any, y: Any) -> LatticeData:
+        return read_for_fit(X, y, self._spec)
+
+    def _read(self, X: Any, y: Any = None) -> LatticeData:
+        if X is None and y is None:
+            return self._data
+        return read_new(self._given[0] if X is None else X, y, self._spec, self._data)
+
+    def _predicted(self, X: Any, y: Any = None) -> tuple[LatticeData, dict[str, np.ndarray]]:
+        data = self._read(X, y)
+        return data, self._results(data, stream(self._estimate.seed, "predict"))
+
+    def predict(self, X: Any = None) -> Any:
+        """The expectation at each site given the responses that ``X`` holds at the other sites.
+
+        With no response in ``X`` it is the marginal mean. The result is a Series on the index of ``X``, or
+        a DataArray on its grid.
+        """
+        data, results = self._predicted(X)
+        return data.sites.variable(data.spread(results["prediction"]), "prediction")
+
+    def predict_layer(self, X: Any = None) -> Any:
+        """Everything worth mapping, georeferenced like ``X``; by default the fitted data."""
+        data, results = self._predicted(X)
+        return data.layer({name: values for name, values in results.items() if name != "log_score"})
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log density of each observed response given the others. Higher is better."""
+        scores = self._predicted(X, y)[1]["log_score"]
+        if np.isnan(scores).all():
+            raise InputError("There is no response to score. Pass it as y, by name or as values.")
+        return float(np.nanmean(scores))
+
+    def sample(
+        self,
+        X: Any = None,
+        n_samples: int = 1,
+        *,
+        params: Any = None,
+        n_sweeps: int | None = None,
+        random_state: Any = None,
+    ) -> Any:
+        """Independent realisations on the sites of ``X``, as a layer with ``sample_0``, ``sample_1``, ...
+
+        Parameters
+        ----------
+        X : layer, optional
+            The sites and covariates; by default the fitted data. Its responses are not used.
+        n_samples : int
+        params : dict or Series, optional
+            Values for the keys of ``params_``. With them and ``X``, no fit is needed.
+        n_sweeps : int, optional
+            The sweeps from a random start to each realisation, in place of the automatic burn-in.
+        random_state : int or Generator, optional
+            By default the estimator's.
+        """
+        count = check_count("n_samples", n_samples)
+        n_sweeps = None if n_sweeps is None else check_count("n_sweeps", n_sweeps)
+        if params is None or self.__sklearn_is_fitted__():
+            data = self._read(X)
+        elif X is None:
+            raise InputError("Without a fit, sample needs the layer X to simulate on.")
+        else:
+            data = read_template(X, self._spec)
+        if count * len(data.sites.index) > MOST_SAMPLED_VALUES:
+            raise LimitError(f"One call samples at most {MOST_SAMPLED_VALUES:,} values. Lower n_samples.")
+        values = check_params(self.params_ if params is None else params, self._names(data))
+        seed = as_seed(self.random_state if random_state is None else random_state)
+        draws = zip(range(count), self._draws(data, values, stream(seed, "sample"), n_sweeps), strict=False)
+        return data.layer({f"{key}_{number}": field for number, draw in draws for key, field in draw.items()})
+
+    @property
+    def graph_(self) -> Any:
+        """The neighbourhoods as a libpysal ``Graph``. Raster cells are numbered from the north-west."""
+        return self._once("graph", lambda: to_graph(self._data.lattice, self._data.sites.index))
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's criterion, from ``loglik_``."""
+        return self._scores()["aic"]
+
+    def conf_int(self, level: float = 0.95, *, kind: str | None = None) -> pd.DataFrame:
+        """Intervals for the parameters, in the columns ``lower`` and ``upper``.
+
+        ``kind`` is "wald", or after a bootstrap "basic" or "percentile". The default is the model's own choice.
+        """
+        check_choice("kind", kind, (None, "wald", "basic", "percentile"))
+        level, draws = check_between("level", level, 0, 1), self._estimate.extras.get("bootstrap")
+        if kind is None:
+            return super().conf_int(level)
+        if kind == "wald":
+            limits = SpatialEstimator._intervals(self, level)
+        elif draws is None:
+            raise InputError(f"{kind} intervals need a fit with method='mple' and errors='bootstrap'.")
+        else:
+            limits = bootstrap.intervals(self.params_.to_numpy(), draws, level, kind)
+        return pd.DataFrame(limits, index=self.params_.index, columns=["lower", "upper"])
+
+    def _intervals(self, level: float) -> np.ndarray:
+        draws = self._estimate.extras.get("bootstrap")
+        if draws is None:
+            return super()._intervals(level)
+        return bootstrap.intervals(self.params_.to_numpy(), draws, level, "percentile")
+
+    @property
+    def mc_errors_(self) -> pd.Series:
+        """The Monte Carlo standard errors of the estimates; zero for a fit without simulation."""
+        return pd.Series(self._estimate.extras.get("mc_errors", 0.0), self.params_.index, name="mc_error")
+
+    @property
+    def trace_(self) -> pd.DataFrame:
+        """A row for each iteration of a Monte Carlo fit: stage, sweeps, criterion, parameters and averages."""
+        return self._estimate.extras.get("trace", pd.DataFrame()).copy()
+
+    def _table(self) -> pd.DataFrame:
+        table = super()._table()
+        return table.assign(mc_error=self.mc_errors_) if "mc_errors" in self._estimate.extras else table
+
+    def _facts(self) -> dict[str, str]:
+        data, facts = self._data, {}
+        for number, variable in enumerate(data.variables):
+            words = "values given apart from X" if variable.name is None else str(variable.name)
+            if variable.classes is not None:
+                words += (
+                    f"; the event is {name_some(variable.classes[1:])}, not {name_some(variable.classes[:1])}"
+                )
+            if gaps := int(np.isnan(variable.values).sum()):
+                words += f"; {gaps:,} gaps treated as latent"
+            facts["Response" if number == 0 else "Second response"] = words
+        facts["Sites"] = f"{len(data.lattice):,} {data.sites.noun}"
+        if left := len(data.sites.index) - len(data.lattice):
+            facts["Sites"] += f"; {left:,} more left out for missing values or as outside the study area"
+        facts["Neighbours"] = f"{data.lattice.description}; {data.lattice.census()}"
+        if self._estimate.loglik is not None:
+            facts["Log-likelihood"] = f"{self.loglik_:.3f} (AIC {self.aic_:.3f})"
+        return facts
+
+    def _maps(self) -> dict[str, str]:
+        """The layers that `plot` draws, with their titles. Residuals get a colour scale centred on zero."""
+        return {"prediction": "Prediction given the other sites", "trend": "Trend", "residual": "Residual"}
+
+    def plot(self) -> Any:
+        """Map the fit, with the path of a Monte Carlo fit or else the intervals, and return the Figure."""
+        layer, maps = self.predict_layer(), self._maps()
+        figure, axes = panels(len(maps) + 1)
+        for ax, (name, title) in zip(axes, maps.items(), strict=False):
+            draw_map(ax, layer, name, title, centred="residual" in name)
+        if len(self.trace_):
+            draw_trace(axes[-1], self.trace_, self.params_, self.std_errors_)
+        else:
+            draw_estimates(axes[-1], self.params_, self.std_errors_, self.conf_int())
+        return figure
