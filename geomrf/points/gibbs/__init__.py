@@ -1,0 +1,1 @@
+"""Pairwise interaction point processes, conditional on the number of points."""

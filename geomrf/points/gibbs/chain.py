@@ -1,0 +1,120 @@
+"""A persistent Metropolis chain that tunes its own step, and independent patterns from it."""
+
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from geomrf._errors import InputError, warn
+from geomrf.inference.random import stream
+from geomrf.inference.simulation import mean_covariance
+from geomrf.points.gibbs.cells import Cells
+from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.law import HARD, Law
+from geomrf.points.gibbs.metropolis import JUMP_SHARE, propose, scratch_for
+from geomrf.points.gibbs.pairs import stride, total_energy, total_slopes
+
+_LONGEST_STEP = 2.0  # In mean spacings. Beyond this a step is as good as a jump.
+_TUNING_PROPOSALS = 2000
+_MOST_PROPOSALS = 4096  # For one call of the kernel, so that their random numbers stay in the cache.
+
+
+class Chain:
+    """A pattern that moves. The step changes only between runs, and only while its acceptance is poor."""
+
+    def __init__(self, xy: np.ndarray, frame: Frame, rng: np.random.Generator, step: float = _LONGEST_STEP):
+        self.xy, self.frame, self.rng, self.step = xy.copy(), frame, rng, step
+        #: Accepted jumps per point and sweep, in the last run.
+        self.jump_rate = 1.0
+        self._steps = np.zeros(2)  # Proposed and accepted since the last look.
+
+    def run(self, law: Law, n_sweeps: int) -> np.ndarray:
+        """Return the derivatives of the energy after each sweep."""
+        n, frame = len(self.xy), self.frame
+        cells = Cells.of(self.xy, frame, law.reach)
+        totals = total_slopes(self.xy, cells, law)
+        draws, accepted = np.empty((n_sweeps, law.width)), np.zeros(2, np.int64)
+        count, size = n * n_sweeps, min(stride(law.reach, n), _MOST_PROPOSALS)
+        outputs = (totals, draws, accepted, scratch_for(cells))
+        for first in range(0, count, size):
+            uniforms = self.rng.random((min(size, count - first), 3))
+            noise = (uniforms, self.rng.standard_exponential(len(uniforms)))
+            propose(self.xy, cells, frame.region, law, self.step, first, *noise, *outputs)
+        self.jump_rate = accepted[1] / count
+        self._steps += (1 - JUMP_SHARE) * count, accepted[0]
+        self._tune()
+        return draws
+
+    def settle(self, law: Law, n_sweeps: int) -> np.ndarray:
+        """`run` in a few parts, between which the step can adapt."""
+        parts = np.diff(np.unique(np.linspace(0, n_sweeps, 5).astype(int)))
+        return np.concatenate([self.run(law, int(part)) for part in parts])
+
+    def _tune(self) -> None:
+        proposed, accepted = self._steps
+        if proposed >= _TUNING_PROPOSALS:
+            if not 0.2 <= (rate := accepted / proposed) <= 0.45:
+                self.step = float(np.clip(self.step * np.clip(rate / 0.3, 0.3, 2), 1e-6, _LONGEST_STEP))
+            self._steps[:] = 0
+
+
+class Source(Protocol):
+    """What gives a law in any process; a `Law` itself may hold an address that is valid only in this one."""
+
+    def __call__(self) -> Law: ...
+
+
+def simulator(source: Source, frame: Frame, seed: int, n_sweeps: int | None = None) -> Any:
+    """A picklable function from a number to an independent pattern. A pilot run sets the burn-in."""
+    step = _LONGEST_STEP
+    if n_sweeps is None:
+        n_sweeps, step = _burn_in(source(), frame, stream(seed, "pilot"))
+    return partial(_pattern, source, frame, seed, n_sweeps, step)
+
+
+def _pattern(source: Source, frame: Frame, seed: int, n_sweeps: int, step: float, number: int) -> np.ndarray:
+    law, rng = source(), stream(seed, "pattern", number)
+    chain = Chain(frame.uniform(frame.n, rng), frame, rng, step)
+    chain.settle(law, n_sweeps)
+    if _make_room(chain, law):
+        chain.settle(law, n_sweeps)
+    return chain.xy
+
+
+def _make_room(chain: Chain, law: Law) -> int:
+    """Run until no pair is forbidden, and return the sweeps that it took."""
+    spent, least, stalled = 0, np.inf, 0
+    while (energy := total_energy(chain.xy, chain.frame, law)) > HARD / 2 + 100 * len(chain.xy):
+        stalled = 0 if energy < 0.95 * least else stalled + 1
+        least = min(least, energy) if not stalled else least
+        if stalled > 4 + 4000 // len(chain.xy):
+            raise InputError(
+                f"No room was found for {len(chain.xy):,} points in the window with so large a hard core. "
+                "Use fewer points, a smaller core or a larger window."
+            )
+        chain.settle(law, 200)
+        spent += 200
+    return spent
+
+
+def _burn_in(law: Law, frame: Frame, rng: np.random.Generator) -> tuple[int, float]:
+    """Sweeps that span 15 autocorrelation times and, where jumps succeed at all, five jumps of each point."""
+    chain = Chain(frame.uniform(frame.n, rng), frame, rng)
+    chain.settle(law, 20)
+    spent, length, most = _make_room(chain, law), 64, max(2000, min(50_000, 50_000_000 // frame.n))
+    while True:
+        draws = chain.settle(law, length)
+        if not np.isfinite(draws).all():
+            raise InputError("The potential is not a number at some distance. Check it at these parameters.")
+        spread = np.maximum(draws.var(axis=0), 1e-12)
+        memory = np.max(length * np.diag(mean_covariance(draws, 8)) / spread)
+        # With eight batches, a chain that still drifts shows a memory of an eighth of its length.
+        if length >= 25 * memory or length >= most:
+            break
+        spent, length = spent + length // 2, 2 * length
+    if length < 25 * memory:
+        warn(
+            "The points are so tightly packed that the sampler moves slowly, and simulated patterns may be "
+            "less regular than the model's. Compare with those from a much larger n_sweeps."
+        )
+    return int(spent + max(30, 15 * memory, min(5 / (chain.jump_rate + 1e-9), 1000))), chain.step

@@ -1,0 +1,238 @@
+"""From a checked problem to an estimate: radii, the pseudo-likelihood start, then the likelihood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geomrf._errors import InputError, check_between, warn
+from geomrf.base import Estimate, check_params
+from geomrf.inference.random import stream
+from geomrf.inference.simulation import Draws, invert
+from geomrf.inference.stochastic_approximation import maximise
+from geomrf.inference.tasks import run_tasks
+from geomrf.points.gibbs.cells import Cells
+from geomrf.points.gibbs.chain import Chain, simulator
+from geomrf.points.gibbs.custom import Custom
+from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.intensity import spread_points
+from geomrf.points.gibbs.pairs import total_slopes
+from geomrf.points.gibbs.potentials import Core, Potential, Strauss, VerySoftCore
+from geomrf.points.gibbs.problem import Problem, check_work
+from geomrf.points.gibbs.pseudo import derivatives, maximise_pseudo, quadrature
+from geomrf.points.gibbs.radius import best_radius
+from geomrf.points.gibbs.randomness import is_clustered
+
+_LARGE = 2000  # Points, above which Monte Carlo work is trimmed.
+_CLUSTER_MODELS = "ClusterProcess or BayesianClusterProcess"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run a fit."""
+
+    method: str
+    start: Any
+    max_sweeps: int | None
+    seed: int
+    n_jobs: int | None
+    show: bool | str
+
+
+class _Found(NamedTuple):
+    theta: np.ndarray
+    cov: np.ndarray
+    converged: bool = True
+    trace: dict[str, np.ndarray] | None = None
+
+
+class _Model:
+    """The pattern and its chain, as the stochastic approximation sees them."""
+
+    def __init__(self, xy: np.ndarray, potential: Potential, rng: np.random.Generator) -> None:
+        self.xy, self.potential, self.space = xy, potential, potential.space
+        self.chain = Chain(xy, potential.frame, rng)
+
+    def feasible(self, theta: np.ndarray) -> bool:
+        return True
+
+    def simulate(self, theta: np.ndarray, n_sweeps: int) -> Draws:
+        law = self.potential.law(theta)
+        observed = total_slopes(self.xy, Cells.of(self.xy, self.potential.frame, law.reach), law)
+        return Draws(-self.chain.run(law, n_sweeps), -observed[None])
+
+    def curvature(self, theta: np.ndarray) -> float:
+        """The second derivative of the pattern's energy, less its mean under the model."""
+        law, step, frame = self.potential.law(theta), 0.01, self.potential.frame
+        sides = [self.potential.law(theta + shift)._replace(reach=law.reach) for shift in (step, -step)]
+
+        def bend(xy: np.ndarray) -> float:
+            cells = Cells.of(xy, frame, law.reach)
+            return float(total_slopes(xy, cells, sides[0])[0] - total_slopes(xy, cells, sides[1])[0]) / (
+                2 * step
+            )
+
+        bends = []
+        for _ in range(min(40_000 // frame.n + 4, 600)):
+            self.chain.run(law, 3)
+            bends.append(bend(self.chain.xy))
+        return bend(self.xy) - float(np.mean(bends))
+
+
+def estimate(problem: Problem, settings: Settings) -> Estimate:
+    """Fit the potential, and warn where the result is doubtful."""
+    frame, xy, extras = problem.frame, problem.xy, dict[str, Any]()
+    potential, start = problem.potential, _given_start(problem.potential, settings.start)
+    clustered = is_clustered(xy, frame, stream(settings.seed, "clustering"))
+    if isinstance(potential, Strauss):
+        potential = _with_radii(problem, potential, clustered)
+        extras = {"radius": potential.radius, "hard_core": potential.hard_core}
+    if isinstance(potential, Custom):
+        potential.check_smooth(potential.first)
+
+    pseudo = settings.method == "mple"
+    if isinstance(potential, Strauss) and problem.nearest.min() > potential.law(np.zeros(1)).reach:
+        theta, converged = np.array([np.inf]), True
+    else:
+        nodes = quadrature(frame) if pseudo else frame.nodes(max(4 * frame.n, 2048))
+        theta, converged = maximise_pseudo(xy, potential, nodes)
+    if np.isinf(theta).any():
+        found = _Found(theta, np.full((1, 1), np.nan))
+    elif pseudo:
+        found = _Found(theta, _sandwich(potential, theta, settings), converged)
+    else:
+        found = _likelihood(xy, potential, theta if start is None else start, clustered, settings)
+    _judge(potential, found, clustered)
+
+    if isinstance(potential, Custom):
+        extras["tables"] = [potential.table(at) for at in spread_points(potential, found.theta, found.cov)]
+    if found.trace:
+        path = pd.DataFrame(
+            [potential.params(at) for at in found.trace["theta"]], columns=list(potential.names)
+        )
+        extras["trace"] = path.assign(stage=found.trace["stage"])
+    slopes = potential.slopes(found.theta)
+    return Estimate(
+        pd.Series(potential.params(found.theta), list(potential.names)),
+        found.cov * np.outer(slopes, slopes),
+        "maximum pseudo-likelihood" if pseudo else "maximum likelihood by stochastic approximation",
+        found.converged,
+        len(extras.get("trace", ())),
+        extras=extras,
+    )
+
+
+def _given_start(potential: Potential, start: Any) -> np.ndarray | None:
+    if start is None or isinstance(potential, Custom):  # A function's start is that of its pseudo-likelihood.
+        return None
+    if isinstance(start, Mapping | pd.Series):
+        values = check_params(start, potential.names)
+    else:
+        values = np.array([check_between("start", start, -np.inf)])
+    return np.clip(potential.theta(values), potential.space.lower, potential.space.upper)
+
+
+def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> Strauss:
+    frame, radius, core = problem.frame, potential.radius, potential.hard_core
+    if core is None:
+        # The likelihood is largest at the closest pair's distance, which is always a little too large.
+        core = float(problem.nearest.min() * frame.unit * frame.n / (frame.n + 1))
+        if radius is not None and core >= radius:
+            raise InputError(
+                f"No pair is closer than radius={radius:g}, so it leaves no room for a hard core."
+            )
+    if radius is None and clustered:  # A search would find only the precision of the coordinates.
+        radius = max(frame.unit / 2, 1.5 * core)
+    elif radius is None:
+        radius = frame.unit * best_radius(problem.xy, frame, core / frame.unit, quadrature(frame))
+    potential = replace(potential, radius=radius, hard_core=core)
+    check_work(potential.law(np.zeros(1)), frame)
+    return potential
+
+
+def _likelihood(
+    xy: np.ndarray, potential: Potential, start: np.ndarray, clustered: bool, settings: Settings
+) -> _Found:
+    n, model = len(xy), _Model(xy, potential, stream(settings.seed, "fit"))
+    batch = max(16, 16_000 // n)  # Enough proposals to hide Python's share of an iteration.
+    model.chain.settle(potential.law(start), batch)
+    # No precision can make this model suit a clustered pattern, so little is spent on one.
+    precision = 0.15 if clustered else 0.025 if n <= _LARGE else 0.05
+    budget = settings.max_sweeps or batch * (250 if clustered else 1250)
+    fit = maximise(
+        model, start, precision=precision, max_sweeps=budget, least_batch=batch, show=settings.show
+    )
+    if model.chain.jump_rate < 2e-5:
+        warn(
+            "The fitted pattern is packed so tightly that points can hardly change places, so the sampler may "
+            "not have seen all of the model. The estimate and its standard error may be wrong."
+        )
+    if isinstance(potential, Core) and fit.theta[0] <= np.max(potential.space.lower) + 1e-9:
+        return _Found(np.array([-np.inf]), np.full((1, 1), np.nan), fit.converged)
+    cov = fit.cov
+    if isinstance(potential, VerySoftCore):
+        # The observed information, as in the paper. For the other built-in potentials it is the expected one.
+        cov = 1 / np.maximum(1 / cov + model.curvature(fit.theta), 0.1 / cov)
+    return _Found(fit.theta, cov, fit.converged, fit.trace)
+
+
+def _sandwich(potential: Potential, theta: np.ndarray, settings: Settings) -> np.ndarray:
+    """The covariance of the pseudo-likelihood estimate, from its derivatives in simulated patterns."""
+    frame, share = potential.frame, 1.0
+    if frame.n > _LARGE:  # The variance falls as 1 / n, so a smaller square of the same density tells it.
+        side, share = frame.unit * np.sqrt(_LARGE), _LARGE / frame.n
+        potential = replace(potential, frame=Frame.of(shapely.box(0, 0, side, side), _LARGE, True))
+        frame = potential.frame
+    pattern = simulator(partial(potential.law, theta), frame, settings.seed)
+    task = partial(_simulated_derivatives, pattern, potential, theta, frame.nodes(max(16 * frame.n, 2048)))
+    rows = np.array(
+        run_tasks(task, range(200), n_jobs=settings.n_jobs, show=settings.show, description="Errors")
+    )
+    bread = invert(-rows[:, 1:].mean(axis=0))
+    return share * bread @ np.atleast_2d(np.cov(rows[:, 0].T)) @ bread
+
+
+def _simulated_derivatives(
+    pattern: Any, potential: Potential, theta: np.ndarray, nodes: np.ndarray, number: int
+) -> np.ndarray:
+    return derivatives(potential, theta, nodes, pattern(number))
+
+
+def _judge(potential: Potential, found: _Found, clustered: bool) -> None:
+    space, theta = potential.space, found.theta
+    at_lower, at_upper = theta <= space.lower + 1e-9 * space.scale, theta >= space.upper - 1e-9 * space.scale
+    values = dict(zip(potential.names, potential.params(theta), strict=True))
+    limited = ", ".join(
+        f"{name} = {values[name]:.3g}" for name in np.array(potential.names)[at_lower | at_upper]
+    )
+    if clustered:
+        warn(
+            "The pattern is clustered, or its density varies: it has far more close pairs than a random one. "
+            + f"The estimate lies on the boundary ({limited}). " * bool(limited)
+            + f"GibbsProcess describes repulsion at an even density; use {_CLUSTER_MODELS}."
+        )
+    elif isinstance(potential, Custom) and limited:
+        warn(f"The estimate lies on the boundary that bounds sets ({limited}), where its errors do not hold.")
+    elif at_lower.any():
+        warn(
+            f"The points show no repulsion: the estimate lies on the boundary ({limited}). If they are "
+            f"clustered, use {_CLUSTER_MODELS}."
+        )
+    elif np.isinf(theta).any():
+        warn(
+            "No pair is closer than the radius, so the estimate lies on the boundary (gamma = 0, a hard core) "
+            "and has no standard error. conf_int gives an upper limit."
+        )
+    elif at_upper.any():
+        warn(
+            f"The pattern is more regular than this potential can describe: the estimate stopped at its limit "
+            f"({limited}), and its standard error does not hold. Were the points laid out on a grid?"
+        )
+    if not found.converged:
+        warn("The fit did not converge. Raise max_sweeps, or try a simpler potential or another start.")
+    elif not limited and np.isnan(found.cov).any():
+        warn("The parameters cannot be told apart, so they have no standard errors. Use fewer of them.")

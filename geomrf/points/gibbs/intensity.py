@@ -1,0 +1,48 @@
+"""The conditional intensity: how likely a point is at a place, given the pattern."""
+
+import numpy as np
+
+from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.law import HARD, Law
+from geomrf.points.gibbs.pairs import energies
+from geomrf.points.gibbs.potentials import Potential
+
+_SHIFT = 0.1  # In standard errors.
+
+
+def spread_points(potential: Potential, theta: np.ndarray, cov: np.ndarray) -> list[np.ndarray]:
+    """The estimate, and a point on either side along each axis of its covariance, for the delta method."""
+    if not np.isfinite(cov).all():
+        return [theta]
+    scale = potential.space.scale
+    variances, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+    shifts = (axes * _SHIFT * np.sqrt(np.maximum(variances, 0))).T * scale
+    points = [theta + sign * shift for shift in shifts for sign in (1, -1)]
+    return [theta, *np.clip(points, potential.space.lower, potential.space.upper)]
+
+
+def log_activity(xy: np.ndarray, frame: Frame, law: Law, nodes: np.ndarray) -> float:
+    """The log of the intensity far from any point that makes the intensity integrate to n."""
+    found = energies(xy, frame, law, nodes, own=False)
+    least = found.min()
+    return float(least - np.log(np.mean(np.exp(least - found))) - 2 * np.log(frame.unit))
+
+
+def intensity_bands(
+    xy: np.ndarray, frame: Frame, laws: list[Law], activities: list[float], places: np.ndarray, *, own: bool
+) -> dict[str, np.ndarray]:
+    """The intensity per unit area, its standard error and the energy, from the laws at `spread_points`."""
+
+    def intensity(number: int) -> np.ndarray:
+        return np.exp(activities[number] - energies(xy, frame, laws[number], places, own=own))
+
+    variance = np.full(len(places), 0.0 if len(laws) > 1 else np.nan)
+    for number in range(1, len(laws), 2):
+        variance += ((intensity(number) - intensity(number + 1)) / (2 * _SHIFT)) ** 2
+    energy = energies(xy, frame, laws[0], places, own=own)
+    prediction = np.exp(activities[0] - energy)
+    return {
+        "prediction": prediction,
+        "std": np.sqrt(variance),
+        "energy": np.where(energy > HARD / 2, np.inf, energy),
+    }

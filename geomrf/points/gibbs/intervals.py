@@ -1,0 +1,79 @@
+"""Confidence intervals that follow the skewness of the likelihood, without further simulation."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import exprel
+
+from geomrf.points.gibbs.custom import Custom
+from geomrf.points.gibbs.pairs import total_energy
+from geomrf.points.gibbs.potentials import Core, Potential
+from geomrf.points.gibbs.pseudo import log_pseudolikelihood, quadrature
+
+
+def limits(
+    xy: np.ndarray, potential: Potential, theta: np.ndarray, errors: np.ndarray, z: float, *, pseudo: bool
+) -> np.ndarray:
+    """A row of lower and upper limits for each parameter, from the standard errors of ``theta``."""
+    if isinstance(potential, Custom):
+        return np.clip([theta - z * errors, theta + z * errors], *potential.bounds).T
+    low, high = np.ravel([potential.space.lower, potential.space.upper])
+    estimate, error, core = float(theta[0]), float(errors[0]), isinstance(potential, Core)
+    none, most = (-np.inf, high) if core else (0.0, np.inf)
+    if math.isinf(estimate):
+        grid = np.arange(low - 30, high, 0.5) if core else np.linspace(high, low, 41)
+        ends = [estimate, _crossing(_sparse_drop(xy, potential, estimate), z, grid, grid[-1])]
+    elif math.isnan(error):
+        ends = [math.nan, math.nan]
+    elif pseudo or not low < estimate < high:
+        ends = [max(estimate - z * error, none), min(estimate + z * error, 100)]
+    else:
+        drop, steps = _drop(xy, potential, estimate, error), min(error, 0.5) * np.arange(40)
+        down, up = np.maximum(estimate - steps, none), np.minimum(estimate + steps, most)
+        ends = [_crossing(drop, z, down, none), _crossing(drop, z, up, most)]
+    return np.sort(potential.params(np.array(ends)))[None]
+
+
+def _drop(xy: np.ndarray, potential: Potential, estimate: float, error: float) -> Callable[[float], float]:
+    """How far the log-likelihood lies below its maximum.
+
+    The pattern's energy is exact. The log normalising constant is taken to be exponential in ``theta``, as it
+    is when few pairs interact, with the slope and the curvature that the fit found.
+    """
+
+    def energy(theta: float) -> float:
+        return total_energy(xy, potential.frame, potential.law(np.array([theta])))
+
+    step = 0.01
+    before, centre, after = (energy(estimate + k * step) for k in (-1, 0, 1))
+    slope = max((after - before) / (2 * step), 1e-9)
+    rate = ((before - 2 * centre + after) / step**2 - error**-2) / slope
+
+    def drop(theta: float) -> float:
+        shift = theta - estimate
+        return energy(theta) - centre - slope * shift * float(exprel(min(rate * shift, 50)))
+
+    return drop
+
+
+def _sparse_drop(xy: np.ndarray, potential: Potential, estimate: float) -> Callable[[float], float]:
+    """The same from an estimate of 0, near which the pseudo-likelihood counts each of a few pairs twice."""
+    nodes = quadrature(potential.frame)
+
+    def value(theta: float) -> float:
+        return log_pseudolikelihood(xy, potential.frame, potential.law(np.array([theta])), nodes) / 2
+
+    top = value(estimate)
+    return lambda theta: top - value(theta)
+
+
+def _crossing(drop: Callable[[float], float], z: float, grid: np.ndarray, otherwise: float) -> float:
+    """The first place along the grid at which the drop reaches z² / 2."""
+    for number, theta in enumerate(grid):
+        if drop(theta) > z**2 / 2:
+            if number == 0:
+                return float(theta)
+            return float(brentq(lambda at: drop(at) - z**2 / 2, grid[number - 1], theta, xtol=1e-7))
+    return otherwise

@@ -1,0 +1,174 @@
+"""A pair potential at fixed parameters, as kernels evaluate it. Distances are in mean spacings."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from geomrf._jit import njit
+from geomrf.geometry.window_kernels import inlined
+from geomrf.points.gibbs._native import call
+
+VERY_SOFT, SOFT, STRAUSS, FUNCTION, TABLE = range(5)
+#: The energy of a forbidden pair. Being finite, it lets a chain work its way out of a forbidden start.
+HARD = 1e6
+_REORDER = {"reassoc", "contract", "nsz"}  # Lets sums vectorise, and keeps infinities and NaN.
+
+
+class Law(NamedTuple):
+    """The meaning of ``a``, ``b`` and ``c`` follows ``kind``.
+
+    Very soft core: ``a`` is 1 / tau. Soft core: ``a`` is sigma squared and ``b`` 1 / kappa. For both, ``c`` is
+    the energy at which they are cut off. Strauss: ``a`` is -log(gamma) and ``b`` the hard core squared.
+    A function or a table: ``a`` is the mean spacing in the user's unit.
+    """
+
+    kind: int
+    #: Pairs further apart do not interact.
+    reach: float
+    a: float = 0.0
+    b: float = 0.0
+    c: float = 0.0
+    #: For a function, a row of parameters and then a row above and below for each. For a table, a row of
+    #: distances and a row of energies.
+    values: np.ndarray = np.zeros((1, 1))
+    #: Where the compiled function lies in this process.
+    address: int = 0
+    #: If positive, a pair's factor h becomes h + (1 - h) * blend, which at 1 is complete randomness.
+    blend: float = 0.0
+
+    @property
+    def width(self) -> int:
+        """The number of statistics."""
+        return self.values.shape[1] if self.kind == FUNCTION and not self.blend else 1
+
+
+@inlined
+def _function(law: Law, square: float, row: int) -> float:
+    parameters = np.int64(law.values.ctypes.data) + row * law.values.strides[0]
+    energy = call(law.address, math.sqrt(square) * law.a, parameters)
+    return HARD if energy > HARD else energy
+
+
+@inlined
+def _tabulated(law: Law, square: float) -> float:
+    distance, table = math.sqrt(square) * law.a, law.values
+    low, high = 0, table.shape[1] - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if table[0, middle] <= distance else (low, middle)
+    share = min((distance - table[0, low]) / (table[0, high] - table[0, low]), 1.0)
+    return table[1, low] + share * (table[1, high] - table[1, low])
+
+
+@inlined(fastmath={"contract"})
+def _decay(value: float) -> float:
+    """exp(-value) to 1e-8 of itself for values up to 14, several times as fast as the library's."""
+    t = value * (-1 / 64)
+    e = 1 + t * (
+        1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040))))))
+    )
+    for _ in range(6):
+        e *= e
+    return e
+
+
+@njit(_nrt=False)
+def pair_energy(law: Law, square: float) -> float:
+    """The energy of a pair within reach, from its squared distance, before any blending."""
+    if law.kind == VERY_SOFT:
+        return min(-math.log(-math.expm1(-square * law.a)) - law.c, HARD)
+    if law.kind == SOFT:
+        return min((law.a / square) ** law.b, HARD) - law.c
+    if law.kind == STRAUSS:
+        return HARD if square < law.b else law.a
+    return _function(law, square, 0) if law.kind == FUNCTION else _tabulated(law, square)
+
+
+@inlined
+def local_energy(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+    """The energy of a point with its gathered neighbours, and the derivative of that energy.
+
+    The derivative is by the blend if there is one, and otherwise by a built-in potential's parameter.
+    """
+    if law.blend == 0:
+        if law.kind == STRAUSS:
+            return _strauss(law, squares, count)
+        if law.kind == VERY_SOFT:
+            return _very_soft(law, squares, count)
+        if law.kind == SOFT and law.b == 2:
+            return _fourth_power(law, squares, count)
+    return _pair_by_pair(law, squares, count)
+
+
+@inlined
+def _strauss(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+    close = forbidden = 0
+    for k in range(count):
+        close += squares[k] <= law.reach * law.reach
+        forbidden += squares[k] < law.b
+    return law.a * close + HARD * forbidden, float(close)
+
+
+@inlined(fastmath=_REORDER)
+def _very_soft(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+    product, slope, close = 1.0, 0.0, 0
+    for k in range(count):
+        near = squares[k] <= law.reach * law.reach
+        scaled = max(squares[k] * law.a, 1e-12) if near else 1.0
+        rest = _decay(scaled) * near
+        product *= 1 - rest
+        slope += scaled * rest / (1 - rest)
+        close += near
+    if product < 1e-300:
+        return _pair_by_pair(law, squares, count)[0], slope
+    return -math.log(product) - close * law.c, slope
+
+
+@inlined(fastmath=_REORDER)
+def _fourth_power(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+    energy, close = 0.0, 0
+    for k in range(count):
+        near = squares[k] <= law.reach * law.reach
+        ratio = law.a / squares[k] if near else 0.0
+        energy += min(ratio * ratio, HARD)
+        close += near
+    return energy - close * law.c, 2 * energy
+
+
+@njit(_nrt=False)
+def _pair_by_pair(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+    energy = slope = 0.0
+    for k in range(count):
+        if squares[k] <= law.reach * law.reach:
+            pair = pair_energy(law, squares[k])
+            if law.blend > 0:
+                lack = 1 - math.exp(-pair)
+                factor = 1 - lack + lack * law.blend
+                pair = -math.log(factor)
+                slope -= lack / factor
+            elif law.kind == SOFT:
+                slope += law.b * (pair + law.c)
+            energy += pair
+    return energy, slope
+
+
+@njit(_nrt=False)
+def add_slopes(law: Law, squares: np.ndarray, count: int, weight: float, totals: np.ndarray) -> None:
+    """Add the derivatives of a function's energies by its parameters, from central differences."""
+    for j in range(len(totals)):
+        change = 0.0
+        for k in range(count):
+            if squares[k] <= law.reach * law.reach:
+                change += _function(law, squares[k], 2 * j + 1) - _function(law, squares[k], 2 * j + 2)
+        totals[j] += weight * change / (law.values[2 * j + 1, j] - law.values[2 * j + 2, j])
+
+
+@njit
+def energy_curve(law: Law, distances: np.ndarray) -> np.ndarray:
+    """The energy of a pair at each distance."""
+    energies = np.zeros(len(distances))
+    for k in range(len(distances)):
+        if distances[k] <= law.reach:
+            energies[k] = pair_energy(law, distances[k] ** 2)
+    return energies

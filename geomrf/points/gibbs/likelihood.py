@@ -1,0 +1,80 @@
+"""The log-likelihood by path sampling, as its excess over that of complete randomness."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from geomrf._errors import warn
+from geomrf.inference.path_sampling import PathIntegral, integrate_path
+from geomrf.points.gibbs.chain import Chain
+from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.law import STRAUSS, Law
+from geomrf.points.gibbs.pairs import total_energy
+from geomrf.points.gibbs.potentials import Potential
+
+_POWER = 4
+
+
+def log_ratio(xy: np.ndarray, frame: Frame, law: Law, rng: np.random.Generator, show: bool | str) -> float:
+    """The log-likelihood of a law less that of complete randomness.
+
+    The path blends each pair's factor h into h + (1 - h) * (1 - t)⁴, which needs no parameter and also
+    reaches a hard core. The power keeps the variance of the derivative finite there.
+    """
+    if law.kind == STRAUSS and law.a == law.b == 0:
+        return 0.0
+    chain = Chain(xy, frame, rng)
+
+    def derivative(t: float, n_sweeps: int) -> np.ndarray:
+        if t == 1:
+            return np.zeros(n_sweeps)
+        return (
+            _POWER
+            * (1 - t) ** (_POWER - 1)
+            * chain.run(law._replace(blend=(1 - t) ** _POWER), n_sweeps)[:, 0]
+        )
+
+    return -total_energy(xy, frame, law) - float(_integrate(derivative, frame, show).values[-1])
+
+
+def log_ratios_along(
+    xy: np.ndarray,
+    potential: Potential,
+    theta: np.ndarray,
+    axis: int,
+    values: np.ndarray,
+    rng: np.random.Generator,
+    show: bool | str,
+) -> np.ndarray:
+    """The log-likelihood at each of ``values`` of one element of ``theta``, less that at ``theta``."""
+    frame, chain = potential.frame, Chain(xy, potential.frame, rng)
+    wanted = np.append(values, theta[axis])
+    # Far enough out, a core is no core and gamma is 0, for every purpose.
+    near = np.nan_to_num(wanted, neginf=np.min(potential.space.lower) - 5, posinf=math.log(frame.n) + 10)
+    low, span = near.min(), np.ptp(near)
+
+    def law(value: float) -> Law:
+        return potential.law(np.where(np.arange(len(theta)) == axis, value, theta))
+
+    def derivative(t: float, n_sweeps: int) -> np.ndarray:
+        return -span * chain.run(law(low + t * span), n_sweeps)[:, axis]
+
+    ratios = -np.array([total_energy(xy, frame, law(value)) for value in wanted])
+    if span:
+        path = _integrate(derivative, frame, show)
+        ratios -= CubicSpline(path.nodes, path.values)((near - low) / span)
+    return ratios[:-1] - ratios[-1]
+
+
+def _integrate(
+    derivative: Callable[[float, int], np.ndarray], frame: Frame, show: bool | str
+) -> PathIntegral:
+    tolerance = max(0.05, 0.005 * math.sqrt(frame.n))
+    path = integrate_path(
+        derivative, tolerance=tolerance, max_sweeps=max(40_000_000 // frame.n, 20_000), show=show
+    )
+    if path.error > 5 * tolerance:
+        warn(f"The log-likelihood has a Monte Carlo error of {path.error:.2g}, as the sampler moves slowly.")
+    return path

@@ -1,0 +1,96 @@
+"""Sums over the close pairs of a pattern that stands still."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from geomrf._jit import njit
+from geomrf.geometry.window_kernels import inlined
+from geomrf.points.gibbs.cells import Cells, drop_self, gather
+from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.law import FUNCTION, Law, add_slopes, local_energy
+
+
+def stride(reach: float, n: int) -> int:
+    """How many places a kernel can visit in a fraction of a second, so that Ctrl-C is heard."""
+    return int(5e6 / (4 + min(math.pi * reach**2, n))) + 1
+
+
+def blocks(places: np.ndarray, reach: float, n: int) -> Iterator[np.ndarray]:
+    """The places, a `stride` at a time."""
+    size = stride(reach, n)
+    return (places[first : first + size] for first in range(0, len(places), size))
+
+
+def energies(xy: np.ndarray, frame: Frame, law: Law, places: np.ndarray, *, own: bool) -> np.ndarray:
+    """The energy of a point at each place. With ``own``, a point of the pattern that is there is left out."""
+    cells, unused = Cells.of(xy, frame, law.reach), np.zeros(0)
+    parts = [_visit(cells, law, part, own, unused) for part in blocks(places, law.reach, len(xy))]
+    return np.concatenate(parts)
+
+
+def total_energy(xy: np.ndarray, frame: Frame, law: Law) -> float:
+    """The energy of the whole pattern."""
+    return float(energies(xy, frame, law, xy, own=True).sum() / 2)
+
+
+def total_slopes(xy: np.ndarray, cells: Cells, law: Law) -> np.ndarray:
+    """The derivatives of the whole pattern's energy."""
+    totals = np.zeros(law.width)
+    for part in blocks(xy, law.reach, len(xy)):
+        _visit(cells, law, part, True, totals)
+    return totals / 2
+
+
+def pair_counts(xy: np.ndarray, frame: Frame, radii: np.ndarray) -> np.ndarray:
+    """The number of pairs within each of the rising ``radii``."""
+    cells, counts = Cells.of(xy, frame, radii[-1]), np.zeros(len(radii))
+    for part in blocks(xy, radii[-1] * math.sqrt(len(xy) / frame.n), len(xy)):
+        _tally(cells, part, radii**2, radii[-1], counts)
+    return np.cumsum(counts) / 2
+
+
+def nearest_distances(xy: np.ndarray, frame: Frame) -> np.ndarray:
+    """The distance from each point to the closest other."""
+    if frame.torus:
+        xy = xy % frame.sides % frame.sides  # Once is not enough for a tiny negative number.
+    return KDTree(xy, boxsize=frame.sides if frame.torus else None).query(xy, 2)[0][:, 1]
+
+
+@njit
+def _visit(cells: Cells, law: Law, places: np.ndarray, own: bool, totals: np.ndarray) -> np.ndarray:
+    squares, found = np.empty(len(cells.slots) // 2), np.empty(len(places))
+    for i in range(len(places)):
+        count = gather(cells, places[i, 0], places[i, 1], law.reach, squares, None)
+        if own:
+            drop_self(squares, count)
+        found[i], slope = local_energy(law, squares, count)
+        if len(totals):
+            totals[0] += slope
+            if law.kind == FUNCTION and law.blend == 0:
+                add_slopes(law, squares, count, 1.0, totals)
+    return found
+
+
+@inlined
+def first_at_least(limits: np.ndarray, value: float) -> int:
+    """The position of the first of the rising limits that reaches the value; otherwise of the last."""
+    low, size = 0, len(limits)
+    while size > 1:
+        half = size // 2
+        low += half * (limits[low + half - 1] < value)
+        size -= half
+    return low
+
+
+@njit
+def _tally(cells: Cells, places: np.ndarray, limits: np.ndarray, reach: float, counts: np.ndarray) -> None:
+    squares = np.empty(len(cells.slots) // 2)
+    for i in range(len(places)):
+        count = gather(cells, places[i, 0], places[i, 1], reach, squares, None)
+        drop_self(squares, count)
+        for k in range(count):
+            if squares[k] <= limits[-1]:
+                counts[first_at_least(limits, squares[k])] += 1

@@ -1,0 +1,58 @@
+"""The figure of a fitted Gibbs process."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from geomrf._plotting import draw_map, draw_trace, panels
+from geomrf.points.gibbs.fitted import Fitted
+from geomrf.points.gibbs.law import energy_curve
+
+
+def draw(fitted: Fitted, raster: xr.Dataset, envelope: pd.DataFrame) -> Any:
+    """The conditional intensity, the envelope of the L function, the interaction and the path of the fit."""
+    estimate = fitted.estimate
+    figure, axes = panels(3 + ("trace" in estimate.extras))
+    _draw_pattern(axes[0], fitted, raster)
+    _draw_envelope(axes[1], envelope)
+    _draw_interaction(axes[2], fitted)
+    if "trace" in estimate.extras:
+        errors = pd.Series(np.sqrt(np.diag(estimate.cov)), estimate.params.index)
+        draw_trace(axes[3], estimate.extras["trace"], estimate.params, errors)
+    return figure
+
+
+def _draw_pattern(ax: Any, fitted: Fitted, raster: xr.Dataset) -> None:
+    pattern = fitted.problem.pattern
+    outline, (x, y) = pattern.window.unbroken(), pattern.plane.restore(pattern.xy).T
+    if pattern.plane.metric != pattern.plane.source:
+        x = x - 360 * np.round((x - outline.centroid.x) / 360)
+    draw_map(ax, raster, "prediction", "Conditional intensity")
+    for ring in shapely.get_rings(shapely.get_parts(outline)):
+        ax.plot(*ring.xy, color="black", linewidth=0.8)
+    ax.scatter(x, y, s=np.clip(800 / pattern.n, 0.02, 10), color="white", linewidths=0, rasterized=True)
+
+
+def _draw_envelope(ax: Any, envelope: pd.DataFrame) -> None:
+    distance = envelope.index.to_numpy()
+    excess = envelope.sub(distance, axis=0)
+    ax.fill_between(distance, excess["lower"], excess["upper"], color="0.85", label="model, 95% pointwise")
+    ax.plot(distance, excess["mean"], color="0.45", linestyle="--", label="model, mean")
+    ax.plot(distance, excess["observed"], color="black", label="observed")
+    ax.axhline(0, color="tab:red", linestyle=":", label="complete randomness")
+    ax.set(xlabel="distance", ylabel="L less distance", title="L function")
+    ax.legend(fontsize="small")
+
+
+def _draw_interaction(ax: Any, fitted: Fitted) -> None:
+    unit, reach = fitted.problem.frame.unit, fitted.influence_range()
+    distance = np.linspace(0, max(1.6 * reach, unit / 2), 600)[1:]
+    ax.plot(distance, np.exp(-energy_curve(fitted.laws[0], distance / unit)), color="black")
+    ax.axvline(reach, color="grey", linestyle=":", label=f"range of influence, {reach:.4g}")
+    ax.set(
+        xlabel="distance", ylabel="factor for a pair, exp(-energy)", title="Interaction", ylim=(-0.03, None)
+    )
+    ax.legend(fontsize="small")

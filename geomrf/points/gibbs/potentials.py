@@ -1,0 +1,183 @@
+"""The built-in pair potentials.
+
+Each maps the user's parameters to ``theta``, in which the likelihood is closer to quadratic and free of the
+unit of length, and ``theta`` to a `Law` for the kernels.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from geomrf._errors import InputError
+from geomrf.inference.simulation import Space
+from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.law import HARD, SOFT, STRAUSS, VERY_SOFT, Law
+
+#: The energy that marks the range of influence (Gu & Zhu 2001).
+INFLUENCE = 0.1
+#: Gridded coordinates put many pairs at exactly a round distance, and rounding must not split them.
+TIE = 1e-7
+RANDOM = Law(STRAUSS, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Potential:
+    """A family of potentials for one frame."""
+
+    frame: Frame
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The keys of ``params_``."""
+        raise NotImplementedError
+
+    @property
+    def space(self) -> Space:
+        """Where a fit looks for ``theta``."""
+        raise NotImplementedError
+
+    @property
+    def description(self) -> str:
+        """A line for the summary."""
+        raise NotImplementedError
+
+    def law(self, theta: np.ndarray) -> Law:
+        """The potential at ``theta``."""
+        raise NotImplementedError
+
+    def theta(self, params: np.ndarray) -> np.ndarray:
+        """The user's parameters as ``theta``. Refuses those for which there is no model."""
+        raise NotImplementedError
+
+    def params(self, theta: np.ndarray) -> np.ndarray:
+        """The inverse of `theta`."""
+        raise NotImplementedError
+
+    def slopes(self, theta: np.ndarray) -> np.ndarray:
+        """The derivative of each parameter by its element of ``theta``."""
+        raise NotImplementedError
+
+    def small_steps(self, theta: np.ndarray) -> np.ndarray:
+        """Steps for finite differences."""
+        return 0.05 * self.space.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Core(Potential):
+    """A potential that falls smoothly from infinity, with one parameter for its size.
+
+    It is lowered by ``truncation`` and ends where it reaches zero, so that it stays continuous and no pair's
+    energy is wrong by more than that.
+    """
+
+    truncation: ClassVar[float]
+
+    def _limits(self, excluded_area: float, largest: float, scale: float) -> Space:
+        # At the lower limit the core takes a quarter of a pair from a random pattern, so the log-likelihood
+        # of any smaller core exceeds that of no core by at most a quarter.
+        lower = math.log(0.5 / (excluded_area * max(self.frame.n - 1, 10)))
+        return Space(np.array([scale]), np.array([lower]), np.array([math.log(largest)]))
+
+    def _log(self, value: float) -> np.ndarray:
+        if value < 0:
+            raise InputError(f"{self.names[0]} cannot be negative; got {value:g}.")
+        return np.array([math.log(value) if value else -np.inf])
+
+
+@dataclass(frozen=True, eq=False)
+class VerySoftCore(Core):
+    """-log(1 - exp(-d² rho / tau)), where rho is the number of points per unit area. ``theta`` is log tau."""
+
+    names = ("tau",)
+    description = "very soft core"
+    truncation = 1e-4
+
+    @property
+    def space(self) -> Space:
+        return self._limits(math.pi, 5.0, 1.0)
+
+    def law(self, theta: np.ndarray) -> Law:
+        if (tau := math.exp(theta[0])) == 0:
+            return RANDOM
+        reach = math.sqrt(-tau * math.log(-math.expm1(-self.truncation)))
+        return Law(VERY_SOFT, min(reach, self.frame.diameter), 1 / tau, 0.0, self.truncation)
+
+    def theta(self, params: np.ndarray) -> np.ndarray:
+        return self._log(params[0])
+
+    def params(self, theta: np.ndarray) -> np.ndarray:
+        return np.exp(theta)
+
+    def slopes(self, theta: np.ndarray) -> np.ndarray:
+        return np.exp(theta)
+
+
+@dataclass(frozen=True, eq=False)
+class SoftCore(Core):
+    """(sigma / d) ** (2 / kappa). ``theta`` is the log of sigma squared, in mean spacings."""
+
+    kappa: float
+    names = ("sigma",)
+    truncation = 1e-3
+
+    @property
+    def description(self) -> str:
+        return f"soft core, kappa {self.kappa:g}"
+
+    @property
+    def space(self) -> Space:
+        return self._limits(math.pi * math.gamma(1 - self.kappa), 2.25, self.kappa)
+
+    def law(self, theta: np.ndarray) -> Law:
+        if (square := math.exp(theta[0])) == 0:
+            return RANDOM
+        reach = math.sqrt(square / self.truncation**self.kappa)
+        return Law(SOFT, min(reach, self.frame.diameter), square, 1 / self.kappa, self.truncation)
+
+    def theta(self, params: np.ndarray) -> np.ndarray:
+        return 2 * (self._log(params[0]) - math.log(self.frame.unit))
+
+    def params(self, theta: np.ndarray) -> np.ndarray:
+        return np.exp(theta / 2) * self.frame.unit
+
+    def slopes(self, theta: np.ndarray) -> np.ndarray:
+        return self.params(theta) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Strauss(Potential):
+    """A factor gamma for each pair within ``radius``, and 0 inside ``hard_core``. ``theta`` is -log gamma."""
+
+    #: Both in the plane's unit of length; None until they are estimated.
+    radius: float | None
+    hard_core: float | None
+    names = ("gamma",)
+    space = Space(np.ones(1), np.zeros(1), np.full(1, 20.0))
+
+    @property
+    def description(self) -> str:
+        return f"Strauss, radius {self.radius:.6g}" + f", hard core {self.hard_core:.6g}" * bool(
+            self.hard_core
+        )
+
+    def law(self, theta: np.ndarray) -> Law:
+        if self.radius is None or self.hard_core is None:
+            name = "radius" if self.radius is None else "hard_core"
+            raise InputError(f"Without a fit there is nothing to estimate {name} from: give it as an option.")
+        reach, core = self.radius * (1 + TIE) / self.frame.unit, self.hard_core * (1 - TIE) / self.frame.unit
+        return Law(STRAUSS, min(reach, self.frame.diameter), min(float(theta[0]), HARD), core**2)
+
+    def theta(self, params: np.ndarray) -> np.ndarray:
+        if not 0 <= params[0] <= 1:
+            raise InputError(
+                f"gamma must lie from 0 to 1; got {params[0]:g}. For points that attract, use ClusterProcess."
+            )
+        return np.array([abs(math.log(params[0])) if params[0] else np.inf])
+
+    def params(self, theta: np.ndarray) -> np.ndarray:
+        return np.exp(-theta)
+
+    def slopes(self, theta: np.ndarray) -> np.ndarray:
+        return -np.exp(-theta)
