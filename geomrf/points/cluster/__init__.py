@@ -1,0 +1,1 @@
+"""Poisson cluster processes with a common, possibly anisotropic, normal dispersal (Castelloe 1998)."""

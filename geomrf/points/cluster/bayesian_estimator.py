@@ -1,0 +1,334 @@
+"""Cluster processes by reversible jump Markov chain Monte Carlo."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geomrf._bayesian import BayesianEstimator
+from geomrf._errors import (
+    InputError,
+    LimitError,
+    check_between,
+    check_choice,
+    check_count,
+    name_some,
+    recording,
+    warn,
+)
+from geomrf._plotting import panels
+from geomrf.base import Estimate
+from geomrf.diagnostics.batch_means import batch_means_error
+from geomrf.diagnostics.circular import turn
+from geomrf.diagnostics.intervals import hpd_interval, hpd_p_value
+from geomrf.diagnostics.mixing import effective_sample_size, rhat
+from geomrf.diagnostics.transdimensional import Convergence
+from geomrf.geometry.window_kernels import Region
+from geomrf.inference.chains import Chain, Schedule
+from geomrf.inference.random import stream
+from geomrf.io.archive import read_archive
+from geomrf.points.cluster import checks, dispersal, doubts, evidence, plots, priors, report
+from geomrf.points.cluster.draws import Draws
+from geomrf.points.cluster.estimator import ClusterEstimator
+from geomrf.points.cluster.frame import Frame, Framed
+from geomrf.points.cluster.maps import Ensemble
+from geomrf.points.cluster.problem import Problem
+from geomrf.points.cluster.sampler import ClusterSampler
+
+_MOST_CLUSTERS = 20_000
+_MOST_STORED = 100_000_000  # Parents in all draws: 1.6 GB.
+_FIRST_DRAWS, _LAST_DRAWS, _ENOUGH_STORED = 1000, 16_000, 5_000_000
+_PERIODS = {"phi": np.pi}
+
+
+class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
+    """Clusters of offspring around unseen parents, with a posterior for their number and dispersal.
+
+    Parameters
+    ----------
+    window : polygon, layer of polygons, "hull" or "box", optional
+        The study area. By default the enlarged convex hull of the points.
+    k_range : (int, int) or int, optional
+        The least and greatest number of parents in the window. By default 1 to the number of points.
+    k_prior : "uniform" or a SciPy distribution
+        The prior on that number, such as ``scipy.stats.poisson(10)``, cut to ``k_range``.
+    dispersal_prior : float, optional
+        A guess at the dispersal variance along one axis, in squared units of length, which weighs as much as
+        two points. By default the short axis's variance in a pilot fit.
+    edge : {"ignore", "correct"}
+        Whether to allow for offspring lost outside the window, and for parents outside it.
+    isotropic : bool
+        Whether the dispersal is assumed round.
+    chains, draws, warmup, thin : int
+        Each chain makes ``warmup`` sweeps, then keeps every ``thin``-th until it has ``draws``. By default
+        ``thin`` is 4 to 40, more for large and overlapping patterns; ``warmup`` is 200 times that; and
+        ``draws`` starts at 1,000 and doubles, up to 16,000, until the chains have converged.
+    checkpoint : path, optional
+        A file that keeps the chains as they run, from which the same fit resumes.
+    random_state, n_jobs, progress
+        The seed, the number of workers over the chains, and whether to show a bar.
+
+    Examples
+    --------
+    >>> import geomrf, shapely
+    >>> truth = {"gamma": 3.0, "phi": 0.5, "psi": 4.0, "k": 5}
+    >>> model = geomrf.BayesianClusterProcess(window=shapely.box(0, 0, 500, 500), random_state=1)
+    >>> model = model.fit(model.sample(params=truth, n_points=100))
+    >>> round(model.params_["k"]), bool(model.isotropy_test().loc["wald", "p_value"] < 0.001)
+    (5, True)
+    """
+
+    _title = "Bayesian Poisson cluster process"
+
+    def __init__(
+        self,
+        *,
+        window: Any = None,
+        k_range: Any = None,
+        k_prior: Any = "uniform",
+        dispersal_prior: float | None = None,
+        edge: str = "ignore",
+        isotropic: bool = False,
+        chains: int = 4,
+        draws: int | None = None,
+        warmup: int | None = None,
+        thin: int | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.window = window
+        self.k_range = k_range
+        self.k_prior = k_prior
+        self.dispersal_prior = dispersal_prior
+        self.edge = edge
+        self.isotropic = isotropic
+        self.chains = chains
+        self.draws = draws
+        self.warmup = warmup
+        self.thin = thin
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _prepare(self, X: Any, y: Any) -> Problem:
+        check_choice("isotropic", self.isotropic, (False, True))
+        variance = (
+            None if self.dispersal_prior is None else check_between("dispersal_prior", self.dispersal_prior)
+        )
+        framed = Framed.of(X, y, self.window)
+        log_prior = priors.log_prior_by_k(
+            self.k_prior, *priors.check_k_range(self.k_range, framed.n, _MOST_CLUSTERS)
+        )
+        if (np.diff(np.flatnonzero(np.isfinite(log_prior))) > 1).any():
+            raise InputError("k_prior must not leave gaps in k: the chains change k by one at a time.")
+        doubts.check_repeats(framed)
+        return Problem(framed, log_prior, variance, self._corrected, bool(self.isotropic))
+
+    @property
+    def _corrected(self) -> bool:
+        check_choice("edge", self.edge, ("ignore", "correct"))
+        return self.edge == "correct"
+
+    def _schedule(self, data: Problem) -> Schedule:
+        usual, draws = data.thin, _FIRST_DRAWS if self.draws is None else self.draws
+        if self.draws is None and self.__sklearn_is_fitted__() and data is self._fitted[2]:  # To extend it.
+            draws = self._values("k").shape[1]
+        warmup = 200 * usual if self.warmup is None else self.warmup
+        return Schedule(self.chains, draws, warmup, usual if self.thin is None else self.thin)
+
+    def _estimate_from(self, given: tuple[Any, Any], data: Problem, seed: int) -> Estimate:
+        """With ``draws`` left open, double them until the chains converge or take too much room."""
+        if self.draws is not None:
+            return super()._estimate_from(given, data, seed)
+        schedule, chains = self._schedule(data), None
+        if self.checkpoint is not None and Path(self.checkpoint).exists():
+            while schedule.iterations < read_archive(self.checkpoint, "checkpoint")["chains"][0]["iteration"]:
+                schedule = replace(schedule, draws=2 * schedule.draws)
+        while True:
+            with recording(silent=True) as messages:
+                estimate = self._run(given, data, schedule, seed, chains)
+            chains, seed = [Chain(**chain) for chain in estimate.extras["chains"]], estimate.seed
+            stored = sum(len(chain.draws["centres"]) for chain in chains)
+            if estimate.converged or schedule.draws >= _LAST_DRAWS or stored > _ENOUGH_STORED:
+                break
+            schedule = replace(schedule, draws=2 * schedule.draws)
+        for message in messages:
+            warn(message)
+        return estimate
+
+    def _run(self, given: tuple[Any, Any], data: Problem, schedule: Schedule, *rest: Any) -> Estimate:
+        clusters = max(len(data.pilot.centres), data.k_range[0])
+        if schedule.chains * schedule.draws * clusters > _MOST_STORED:
+            raise LimitError(
+                f"{schedule.chains * schedule.draws:,} draws of about {clusters:,} parents pass the limit of "
+                f"{_MOST_STORED:,} stored parents. Ask for fewer draws, and raise thin instead."
+            )
+        return super()._run(given, data, schedule, *rest)
+
+    def _sampler(self, data: Problem) -> ClusterSampler:
+        return ClusterSampler(data.model(), data.framed.cloud, data.pilot)
+
+    def _summarise(self, data: Problem, chains: list[Chain], seed: int) -> Estimate:
+        return report.summarise(data, chains, seed)
+
+    @property
+    def _framed(self) -> Framed:
+        return self._data.framed
+
+    @property
+    def _draws(self) -> Draws:
+        sampled_in = Frame(**self._estimate.extras["frame"])
+        return self._once("draws", lambda: Draws.of(self._chains, sampled_in, self._framed.frame))
+
+    def _ensemble(self, most: int) -> Ensemble:
+        mixtures = self._draws.mixtures(most)
+        return Ensemble(mixtures, np.full(len(mixtures), 1 / len(mixtures)))
+
+    def _blur(self) -> float:
+        return super()._blur() / 8  # The draws vary already, and need only smoothing.
+
+    def _random_parameters(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        draw = rng.integers(len(self._draws.k))
+        return self._framed.frame.leave_sigma(self._draws.sigma[draw]), self._draws.k[draw]
+
+    def _values(self, name: str) -> np.ndarray:
+        return self._estimate.extras["posterior"][name].to_numpy()
+
+    def _intervals(self, level: float) -> np.ndarray:
+        limits = []
+        for name in self.params_.index:
+            if name in ("sigma11", "sigma22", "gamma", "psi"):
+                limits.append(np.exp(hpd_interval(np.log(self._values(name)), level)))
+            else:
+                limits.append(np.array(hpd_interval(self._values(name), level, _PERIODS.get(name))))
+        return np.array(limits)
+
+    def _table(self) -> pd.DataFrame:
+        table, rows = super()._table(), []
+        for name in table.index:
+            values, period = self._values(name), _PERIODS.get(name)
+            line = turn(values, self.params_[name], period) if period else values
+            rows.append(
+                [batch_means_error(values, period), np.round(effective_sample_size(line)), rhat(line)]
+            )
+        return table.join(pd.DataFrame(rows, table.index, ["mc_error", "effective_draws", "r_hat"]))
+
+    def _isotropy_tests(self) -> dict[str, tuple[float, float]]:
+        sigma = np.column_stack([self._values(name).ravel() for name in dispersal.NAMES[:3]])
+        stretch = dispersal.stretch(sigma)
+        contrasts = (
+            np.log(sigma[:, 0] / sigma[:, 1]),
+            np.arctanh(sigma[:, 2] / np.sqrt(sigma[:, 0] * sigma[:, 1])),
+        )
+        least = min(map(hpd_p_value, contrasts))
+        return {
+            "wald": dispersal.wald_test(stretch.mean(axis=0), np.cov(stretch.T)),
+            "hpd": (least, min(2 * least, 1)),
+        }
+
+    @property
+    def acceptance_rates_(self) -> pd.Series:
+        """The share of the proposals of each move that were accepted, after the warm-up."""
+        return self._estimate.extras["acceptance"].rename("accepted").rename_axis("move").copy()
+
+    def convergence(self) -> Convergence:
+        """Scale reduction factors by batch for the dispersal and for the parents of three tracked points.
+
+        See `geomrf.diagnostics.transdimensional_convergence`. Coordinates are along the pattern's own axes.
+        """
+        return self._draws.convergence(self._framed.cloud, stream(self._estimate.seed, "tracked"))
+
+    def k_table(self) -> pd.DataFrame:
+        """The ``probability`` of each k by visits, its ``mc_error``, and the same by eight approximations."""
+        return evidence.k_table(self._draws, self._data, stream(self._estimate.seed, "k_table"))
+
+    def prior_sensitivity(self, k_priors: Any = None) -> pd.DataFrame:
+        """Posterior means under other priors on k, by reweighting the draws.
+
+        ``k_priors`` is one prior, a list of them, or a dict of them by name. By default the fitted prior is
+        multiplied by k, 1/k and 1/k². A row is not ``reliable`` if its prior favours k that the chains seldom
+        reached; fit with that prior instead.
+        """
+        table = evidence.reweighted(self._draws, self._data, self._other_priors(k_priors))
+        if k_priors is not None and not table["reliable"].all():
+            warn(
+                f"The chains seldom reached the k that {name_some(table.index[~table['reliable']])} favours, so "
+                "reweighting is unreliable. Fit again with it as k_prior."
+            )
+        return table
+
+    def _other_priors(self, given: Any) -> dict[str, np.ndarray]:
+        fitted = self._data.log_prior
+        if given is None:
+            log_k = np.log(np.maximum(np.arange(len(fitted)), 1))
+            powers = {"fitted": 0, "times k": 1, "times 1/k": -1, "times 1/k^2": -2}
+            return {name: fitted + power * log_k for name, power in powers.items()}
+        if not isinstance(given, Mapping):
+            given = {
+                priors.describe(prior): prior
+                for prior in (given if isinstance(given, list | tuple) else [given])
+            }
+        ends = priors.check_k_range(self.k_range, self._framed.n, _MOST_CLUSTERS)
+        return {name: priors.log_prior_by_k(prior, *ends) for name, prior in given.items()}
+
+    def adequacy(self) -> pd.DataFrame:
+        """Predictive checks of the normal dispersal, for all draws and for each k with 30 draws or more."""
+        return checks.adequacy(
+            self._draws, self._framed, self._corrected, stream(self._estimate.seed, "checks")
+        )
+
+    def cross_validation(self, k: int | None = None) -> gpd.GeoDataFrame:
+        """The points with ``cpo``, the density of each given the others, and ``d3``, which is small for outliers.
+
+        With ``k``, only the draws with that number of clusters count.
+        """
+        framed = self._framed
+        mixtures = self._draws.mixtures(1000, None if k is None else check_count("k", k))
+        if not mixtures:
+            raise InputError(f"No draw has k = {k}; k_probabilities_ lists those that occur.")
+        window, edges = (
+            (Region.of(framed.shape), framed.edges(mixtures[0].sigma)) if self._corrected else (None, None)
+        )
+        cpo = np.exp(checks.log_cpo(mixtures, framed.cloud, edges) + framed.log_jacobian)
+        d3 = checks.d3(mixtures, framed.cloud, window, edges, stream(self._estimate.seed, "d3"))
+        back = np.argsort(framed.order)
+        return framed.pattern.layer({"cpo": cpo[back], "d3": d3[back]})
+
+    def _scores(self) -> dict[str, float]:
+        framed, mixtures = self._framed, self._draws.mixtures(1000)
+        log_cpo = checks.log_cpo(mixtures, framed.cloud, framed.edges(mixtures[0].sigma))
+        return {"loglik": self.loglik_, "elpd_loo": float(np.sum(log_cpo + framed.log_jacobian))}
+
+    def _facts(self) -> dict[str, str]:
+        facts, (low, high) = self._cluster_facts(), self._data.k_range
+        facts["Prior on k"] = f"{priors.describe(self.k_prior)} from {low} to {high}"
+        if low < high:
+            other = self.prior_sensitivity().loc["times 1/k^2"]
+            facts["Prior on k"] += (
+                f"; times 1/k^2 it would give k = {other['k']:.3g}, psi = {other['psi']:.3g}"
+            )
+        facts["Dispersal prior"] = (
+            f"variance {self._estimate.extras['dispersal_prior']:.4g}, worth two points"
+        )
+        facts["Accepted"] = ", ".join(f"{move} {rate:.1%}" for move, rate in self.acceptance_rates_.items())
+        return facts
+
+    def plot(self) -> Any:
+        """The map, the rose of directions, P(k), the agreement of the chains, and traces. Returns the figure."""
+        agreement = self.convergence() if report.comparable(self._draws) else None
+        figure, axes = panels(6)
+        self._draw_map(axes[0])
+        plots.draw_rose(axes[1], None if self.isotropic else self._values("phi").ravel())
+        plots.draw_counts(axes[2], self.k_probabilities_)
+        plots.draw_convergence(axes[3], agreement)
+        for ax, name in zip(axes[4:], ("k", "psi"), strict=True):
+            plots.draw_traces(ax, self._values(name), name)
+        return figure

@@ -1,0 +1,118 @@
+"""The chains' draws as one sequence of mixtures, and the summaries of them that ignore labels."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from geomrf.diagnostics.transdimensional import Convergence, transdimensional_convergence
+from geomrf.inference.chains import Chain
+from geomrf.points.cluster import dispersal
+from geomrf.points.cluster.field import Cloud
+from geomrf.points.cluster.frame import Frame
+from geomrf.points.cluster.mixture import Mixture
+
+_TRACKED = ("central", "contested", "isolated")
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Chain after chain, in the frame. Draw ``i`` has ``centres[starts[i]:starts[i + 1]]``."""
+
+    chains: int
+    k: np.ndarray
+    sigma: np.ndarray
+    loglik: np.ndarray
+    centres: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def of(cls, chains: list[Chain], sampled_in: Frame, frame: Frame) -> Self:
+        """Join chains. A symmetric pattern can get another frame on another machine, so theirs is stored."""
+        k, count, sigma, loglik, centres = (
+            np.concatenate([chain.draws[name] for chain in chains])
+            for name in ("k", "count", "sigma", "loglik", "centres")
+        )
+        if not all(
+            np.array_equal(a, b) for a, b in zip(vars(sampled_in).values(), vars(frame).values(), strict=True)
+        ):
+            sigma, centres = (
+                frame.enter_sigma(sampled_in.leave_sigma(sigma)),
+                frame.enter(sampled_in.leave(centres)),
+            )
+        return cls(len(chains), k, sigma, loglik, centres, np.append(0, np.cumsum(count)))
+
+    def mixture(self, draw: int) -> Mixture:
+        """One draw."""
+        return Mixture(self.centres[self.starts[draw] : self.starts[draw + 1]], self.sigma[draw])
+
+    def spaced(self, most: int, k: int | None = None) -> np.ndarray:
+        """Up to ``most`` evenly spaced draws, of all or of those with ``k`` clusters."""
+        pool = np.arange(len(self.k)) if k is None else np.flatnonzero(self.k == k)
+        return pool[np.linspace(0, len(pool) - 1, min(most, len(pool))).astype(int)]
+
+    def mixtures(self, most: int, k: int | None = None) -> list[Mixture]:
+        """The mixtures of `spaced`."""
+        return [self.mixture(draw) for draw in self.spaced(most, k)]
+
+    def best(self, k: int | None = None) -> Mixture:
+        """The likeliest draw among those with ``k`` clusters; by default the commonest number."""
+        pool = np.flatnonzero(self.k == (np.argmax(np.bincount(self.k)) if k is None else k))
+        return self.mixture(pool[np.argmax(self.loglik[pool])])
+
+    def located(self, reference: Mixture) -> tuple[np.ndarray, np.ndarray]:
+        """For each centre, the mean place of the parent nearest to it, and that parent's rms distance."""
+        target, found = dispersal.whitened(reference.centres, reference.sigma), []
+        for centres, _ in self.mixtures(200):
+            found.append(centres[cKDTree(dispersal.whitened(centres, reference.sigma)).query(target)[1]])
+        return np.mean(found, axis=0), np.sqrt(np.var(found, axis=0).sum(axis=1))
+
+    def tracked(self, cloud: Cloud) -> list[int]:
+        """A point at the heart of a clear cluster, one between two clusters, and the loneliest."""
+        best = self.best()
+        certainty, density = best.memberships(cloud).max(axis=1).toarray().ravel(), best.log_sum(cloud)
+        urges = (density + 10 * certainty, 1e-6 * density - certainty, -density)
+        chosen: list[int] = []
+        for urge in urges:
+            urge[chosen] = -np.inf
+            chosen.append(int(np.argmax(urge)))
+        return chosen
+
+    def parents_of(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """In each draw, the place of a parent drawn for one point."""
+        places = []
+        for part in np.array_split(np.arange(len(self.k)), 1 + len(self.centres) // 500_000):
+            starts = self.starts[part[0] : part[-1] + 2]
+            centres, sizes = self.centres[starts[0] : starts[-1]], np.diff(starts)
+            s11, s22, s12 = np.repeat(self.sigma[part], sizes, axis=0).T
+            dx, dy = (centres - point).T
+            score = rng.gumbel(size=len(dx)) - (s22 * dx**2 + s11 * dy**2 - 2 * s12 * dx * dy) / (
+                2 * (s11 * s22 - s12**2)
+            )
+            top = np.repeat(np.maximum.reduceat(score, starts[:-1] - starts[0]), sizes)
+            places.append(
+                centres[
+                    np.maximum.reduceat(
+                        np.where(score == top, np.arange(len(dx)), 0), starts[:-1] - starts[0]
+                    )
+                ]
+            )
+        return np.concatenate(places)
+
+    def shape_and_size(self) -> np.ndarray:
+        """log psi and the two components of the stretch, by chain and draw."""
+        columns = np.column_stack([np.log(dispersal.size(self.sigma)), dispersal.stretch(self.sigma)])
+        return columns.reshape(self.chains, -1, 3)
+
+    def convergence(self, cloud: Cloud, rng: np.random.Generator) -> Convergence:
+        """Compare the chains on the dispersal and on the parents of the tracked points."""
+        parents = np.hstack([self.parents_of(cloud.xy[point], rng) for point in self.tracked(cloud)])
+        values = np.concatenate([self.shape_and_size(), parents.reshape(self.chains, -1, 6)], axis=2)
+        names = [
+            "log_psi",
+            "stretch_1",
+            "stretch_2",
+            *(f"{name}_{axis}" for name in _TRACKED for axis in "12"),
+        ]
+        return transdimensional_convergence(values, self.k.reshape(self.chains, -1), names=names)

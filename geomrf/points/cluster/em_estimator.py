@@ -1,0 +1,280 @@
+"""Cluster processes by composite EM, or by the exact likelihood."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geomrf._errors import InputError, LimitError, check_choice, check_count, name_some, warn
+from geomrf._plotting import panels
+from geomrf.base import Estimate
+from geomrf.inference.random import stream
+from geomrf.points.cluster import composite, dispersal, doubts, exact, plots, search
+from geomrf.points.cluster.em import Solution
+from geomrf.points.cluster.estimator import ClusterEstimator
+from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.louis import known_parents_covariance
+from geomrf.points.cluster.maps import Ensemble
+from geomrf.points.cluster.mixture import Mixture
+from geomrf.points.cluster.priors import check_k_range
+
+
+class _Data(NamedTuple):
+    framed: Framed
+    low: int
+    high: int
+
+
+class _Outcome(NamedTuple):
+    """What either method found, in the frame, with an entry of each array for each solution."""
+
+    method: str
+    sigma: np.ndarray
+    covariance: np.ndarray
+    weights: np.ndarray
+    sigmas: np.ndarray
+    logliks: np.ndarray
+    loglik: float
+    steps: int
+    converged: bool
+
+
+class ClusterProcess(ClusterEstimator):
+    """Clusters of offspring around unseen parents, with one normal dispersal, by maximum likelihood.
+
+    Parameters
+    ----------
+    method : {"composite_em", "exact"}
+        EM for each number of clusters, averaged by BIC; or the likelihood with the parents integrated out,
+        for up to 16 points.
+    window : polygon, layer of polygons, "hull" or "box", optional
+        The study area. By default the enlarged convex hull of the points.
+    k_range : (int, int) or int, optional
+        The least and greatest number of clusters, all of which are fitted. By default the numbers that
+        matter are sought from 1 to a third of the points.
+    isotropic : bool
+        Whether the dispersal is assumed round.
+    restarts : int, optional
+        Random starts for each number of clusters, beside the agglomerative ones. By default 8 for up to 125
+        points, falling to none above 1,000.
+    random_state, n_jobs, progress
+        The seed, the number of workers over the numbers of clusters, and whether to show a bar.
+
+    Examples
+    --------
+    >>> import geomrf, shapely
+    >>> truth = {"gamma": 3.0, "phi": 0.5, "psi": 4.0, "k": 5}
+    >>> model = geomrf.ClusterProcess(window=shapely.box(0, 0, 500, 500), random_state=1)
+    >>> points = model.sample(params=truth, n_points=100)
+    >>> int(model.fit(points).k_probabilities_.idxmax()), round(float(model.params_["phi"]), 1)
+    (5, 0.5)
+    """
+
+    _title = "Poisson cluster process"
+
+    def __init__(
+        self,
+        *,
+        method: str = "composite_em",
+        window: Any = None,
+        k_range: Any = None,
+        isotropic: bool = False,
+        restarts: int | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.method = method
+        self.window = window
+        self.k_range = k_range
+        self.isotropic = isotropic
+        self.restarts = restarts
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _prepare(self, X: Any, y: Any) -> _Data:
+        check_choice("method", self.method, ("composite_em", "exact"))
+        check_choice("isotropic", self.isotropic, (False, True))
+        check_count("restarts", 0 if self.restarts is None else self.restarts, 0)
+        framed = Framed.of(X, y, self.window)
+        if self.method == "exact" and framed.n > exact.MOST_POINTS:
+            raise LimitError(
+                f"method='exact' takes up to {exact.MOST_POINTS} points, since its time triples with each, and X "
+                f"has {framed.n:,}. Use method='composite_em' or BayesianClusterProcess."
+            )
+        low, high = check_k_range(self.k_range, framed.places // 3, search.MOST_CLUSTERS)
+        if high > max(framed.places - 2, 1):
+            raise InputError(
+                f"k_range reaches {high:,}, but with {framed.places:,} distinct points the likelihood has no "
+                f"maximum above {framed.places - 2:,} clusters. Lower it, or use BayesianClusterProcess."
+            )
+        doubts.check_repeats(framed)
+        return _Data(framed, low, high)
+
+    def _fit(self, data: _Data, seed: int) -> Estimate:
+        framed, frame = data.framed, data.framed.frame
+        solutions = self._solutions(data, seed)
+        counts = np.array([len(solution.centres) for solution in solutions])
+        found = (self._exact if self.method == "exact" else self._composite)(framed, solutions, counts)
+        if not found.converged:
+            warn("The maximisation did not converge. Try another k_range, or BayesianClusterProcess.")
+        remedy = "Widen k_range, or use BayesianClusterProcess, which copes with very small clusters."
+        doubts.check_limits(counts, found.weights, data.low, data.high, remedy)
+
+        best, sigma = int(np.argmax(found.weights)), frame.leave_sigma(found.sigma)
+        slope = dispersal.jacobian(sigma) @ frame.leave_sigma(np.eye(3)).T
+        params, cov = (
+            pd.Series(dispersal.parameters(sigma), dispersal.NAMES),
+            slope @ found.covariance @ slope.T,
+        )
+        mixture = Mixture(solutions[best].centres, found.sigmas[best])
+        lost = doubts.lost_share(framed, [mixture])
+        doubts.check_edge(lost, np.sqrt(cov[5, 5]) / params["psi"])
+
+        index, order = pd.Index(counts, name="k"), np.argsort(mixture.centres[:, 0].round(6), kind="stable")
+        table = pd.DataFrame(dispersal.parameters(frame.leave_sigma(found.sigmas)), index, dispersal.NAMES)
+        table.insert(0, "loglik", found.logliks + framed.n * framed.log_jacobian)
+        sizes = np.maximum(mixture.memberships(framed.cloud).sum(axis=0), 1)
+        extras = {
+            "k_probabilities": pd.Series(found.weights, index),
+            "by_k": table,
+            "centers_by_k": {
+                int(k): frame.leave(solution.centres)
+                for k, solution, weight in zip(counts, solutions, found.weights, strict=True)
+                if weight > composite.NEGLIGIBLE
+            },
+            "centers": frame.leave(mixture.centres[order]),
+            "center_std": frame.scale * np.sqrt(mixture.sigma[:2].sum() / sizes[order]),
+            "lost_share": lost,
+        }
+        loglik = found.loglik + framed.n * framed.log_jacobian
+        return Estimate(params, cov, found.method, found.converged, found.steps, loglik, extras)
+
+    def _solutions(self, data: _Data, seed: int) -> list[Solution]:
+        found = search.fit_counts(
+            data.framed.cloud,
+            data.low,
+            data.high,
+            every=self.k_range is not None,
+            isotropic=bool(self.isotropic),
+            restarts=min(1000 // data.framed.n, 8) if self.restarts is None else self.restarts,
+            seed=seed,
+            n_jobs=self.n_jobs,
+            show=self.progress,
+        )
+        collapsed = [k for k, solution in found.items() if not np.isfinite(solution.loglik)]
+        if len(collapsed) == len(found):
+            raise search.collapse_error(data.low)
+        if collapsed:
+            warn(
+                f"With k = {name_some(collapsed)} the dispersal collapses to a line or a point, because the "
+                "points repeat or lie in rows. Those numbers of clusters are left out."
+            )
+        return [solution for k, solution in found.items() if k not in collapsed]
+
+    def _composite(self, framed: Framed, solutions: list[Solution], counts: np.ndarray) -> _Outcome:
+        isotropic = bool(self.isotropic)
+        sigma, covariance, weights, sigmas, flat = composite.average(framed.cloud, solutions, isotropic)
+        if flat > 0.05:
+            warn(
+                f"Fits with {flat:.0%} of the weight are not at a proper maximum, so the errors are too small."
+            )
+        log_sizes = np.log(dispersal.size(sigmas))
+        if weights @ (log_sizes - weights @ log_sizes) ** 2 > 0.4**2:
+            warn(
+                "Few large clusters and many small ones fit about equally well, so their average describes "
+                "neither. Read k_table(), and narrow k_range to the scale of interest."
+            )
+        best, steps = solutions[np.argmax(weights)], sum(solution.steps for solution in solutions)
+        doubts.check_clustered(framed, search.bic(best, framed.n, isotropic) / 2)
+        logliks = np.array([solution.loglik for solution in solutions])
+        converged = bool(weights @ [solution.converged for solution in solutions] > 0.95)
+        method = f"composite EM over k from {counts[0]} to {counts[-1]}, weighted by BIC"
+        return _Outcome(method, sigma, covariance, weights, sigmas, logliks, best.loglik, steps, converged)
+
+    def _exact(self, framed: Framed, solutions: list[Solution], counts: np.ndarray) -> _Outcome:
+        starts = [
+            solution.sigma * framed.n / (framed.n - k) for k, solution in zip(counts, solutions, strict=True)
+        ]
+        edges, isotropic = framed.edges(starts[-1]), bool(self.isotropic)
+        fit = exact.maximise(framed.cloud.xy, edges, framed.shape.area, starts, counts, isotropic)
+        covariance = fit.covariance
+        if covariance is None:
+            warn("The likelihood is flat at its maximum, so the errors shown are too small.")
+            covariance = known_parents_covariance(fit.sigma, framed.n, isotropic)
+        doubts.check_clustered(framed, fit.loglik)
+        method, sigmas = (
+            f"exact likelihood over k from {counts[0]} to {counts[-1]}",
+            np.tile(fit.sigma, (len(counts), 1)),
+        )
+        return _Outcome(
+            method,
+            fit.sigma,
+            covariance,
+            fit.probabilities,
+            sigmas,
+            fit.by_count,
+            fit.loglik,
+            fit.evaluations,
+            fit.converged,
+        )
+
+    @property
+    def _framed(self) -> Framed:
+        return self._data.framed
+
+    def _ensemble(self, most: int) -> Ensemble:
+        frame, extras = self._framed.frame, self._estimate.extras
+        counts = list(extras["centers_by_k"])
+        sigmas = frame.enter_sigma(extras["by_k"].loc[counts, list(dispersal.NAMES[:3])].to_numpy())
+        mixtures = [
+            Mixture(frame.enter(extras["centers_by_k"][k]), s.copy())
+            for k, s in zip(counts, sigmas, strict=True)
+        ]
+        weights = extras["k_probabilities"][counts].to_numpy()
+        return Ensemble(mixtures, weights / weights.sum())
+
+    def _random_parameters(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        return self._sigma, self._mean_k
+
+    def _intervals(self, level: float) -> np.ndarray:
+        return composite.intervals(self.params_.to_numpy(), self.std_errors_.to_numpy(), level)
+
+    def _stretch(self) -> tuple[np.ndarray, np.ndarray]:
+        return dispersal.stretch(self._sigma), dispersal.stretch_covariance(
+            self._sigma, self._estimate.cov[:3, :3]
+        )
+
+    def _isotropy_tests(self) -> dict[str, tuple[float, float]]:
+        return {"wald": dispersal.wald_test(*self._stretch())}
+
+    def _n_params(self, k: Any) -> Any:
+        return (1 if self.isotropic else 3) + (1 if self.method == "exact" else 2 * k)
+
+    def _scores(self) -> dict[str, float]:
+        count = int(self._n_params(self.k_probabilities_.idxmax()))
+        return {"n_params": count, "loglik": self.loglik_, "aic": 2 * count - 2 * self.loglik_}
+
+    def k_table(self) -> pd.DataFrame:
+        """For each number of clusters: its ``probability``, ``loglik``, ``bic`` and dispersal."""
+        table = self._estimate.extras["by_k"].copy()
+        table.insert(0, "probability", self.k_probabilities_)
+        table.insert(2, "bic", 2 * table["loglik"] - self._n_params(table.index) * np.log(self._framed.n))
+        return table
+
+    def _facts(self) -> dict[str, str]:
+        return {**self._cluster_facts(), "Log-likelihood": f"{self.loglik_:.3f}"}
+
+    def plot(self) -> Any:
+        """The map, the probability and BIC of each k, and the rose of directions. Returns the figure."""
+        table, directions = self.k_table(), None
+        if not self.isotropic:
+            x, y = stream(self._estimate.seed, "rose").multivariate_normal(*self._stretch(), 4000).T
+            directions = np.arctan2(y, x) / 2
+        figure, axes = panels(4)
+        self._draw_map(axes[0])
+        plots.draw_rose(axes[1], directions)
+        plots.draw_counts(axes[2], table["probability"])
+        plots.draw_curve(axes[3], table["bic"], "BIC (higher is better)")
+        return figure

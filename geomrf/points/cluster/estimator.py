@@ -1,0 +1,287 @@
+"""What the two cluster estimators share: layers, scores and simulation."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from geomrf._errors import InputError, LimitError, check_between, check_count
+from geomrf.base import SpatialEstimator
+from geomrf.geometry.canvas import Canvas
+from geomrf.geometry.grid import Grid
+from geomrf.geometry.pattern import Pattern
+from geomrf.geometry.window import Window
+from geomrf.inference.random import as_seed, stream
+from geomrf.points.cluster import dispersal, maps, plots, simulation
+from geomrf.points.cluster.field import Cloud
+from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.mixture import Mixture
+
+_MOST_SIMULATED = 20_000_000
+_BLOCK = 100_000
+
+
+class ClusterEstimator(SpatialEstimator):
+    """Extras hold ``k_probabilities``, the ``centers`` in the plane with ``center_std``, and ``lost_share``."""
+
+    window: Any
+    isotropic: bool
+
+    @property
+    def _framed(self) -> Framed:
+        raise NotImplementedError
+
+    def _ensemble(self, most: int) -> maps.Ensemble:
+        """The mixtures to average over; no more than ``most`` if they are draws."""
+        raise NotImplementedError
+
+    def _random_parameters(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """sigma in the plane, and k, for one realisation of the fitted model."""
+        raise NotImplementedError
+
+    def _blur(self) -> float:
+        """The uncertainty of a parent's place that the ensemble lacks, as a share of the dispersal."""
+        return self._mean_k / self._framed.n
+
+    @property
+    def _corrected(self) -> bool:
+        return False
+
+    @property
+    def _sigma(self) -> np.ndarray:
+        return self._estimate.params.to_numpy()[:3]
+
+    @property
+    def _mean_k(self) -> float:
+        probabilities = self.k_probabilities_
+        return float(probabilities @ probabilities.index.to_numpy())
+
+    @property
+    def _reference(self) -> Mixture:
+        frame = self._framed.frame
+        return Mixture(frame.enter(self._estimate.extras["centers"]), frame.enter_sigma(self._sigma))
+
+    @property
+    def window_(self) -> shapely.Geometry:
+        """The study window, in the input's CRS."""
+        return self._framed.window.geometry
+
+    @property
+    def k_probabilities_(self) -> pd.Series:
+        """The probability of each number of clusters."""
+        return self._estimate.extras["k_probabilities"].rename("probability").rename_axis("k").copy()
+
+    @property
+    def centers_(self) -> gpd.GeoDataFrame:
+        """The likely parents: ``cluster``, its expected ``size`` in points, and the ``std`` of its place."""
+        extras, sizes = self._estimate.extras, self._fitted_labels[2]
+        columns = {"cluster": np.arange(len(sizes)), "size": sizes, "std": extras["center_std"]}
+        return self._framed.window.points(extras["centers"], **columns)
+
+    def ellipses(self, level: float = 0.95) -> gpd.GeoDataFrame:
+        """Around each centre, the polygon that holds a share ``level`` of its offspring, with its axes."""
+        level, plane = check_between("level", level, 0, 1), self._framed.window.plane
+        centers = self.centers_
+        shapes = plane.restore_shapes(maps.ellipses(self._estimate.extras["centers"], self._sigma, level))
+        if plane.metric != plane.source:  # Keep each ellipse in one piece, beside its centre.
+            xy, owner = shapely.get_coordinates(shapes, return_index=True)
+            turn = 2 * np.pi / plane.source.axis_info[0].unit_conversion_factor  # type: ignore[union-attr]
+            xy[:, 0] -= turn * np.round((xy[:, 0] - centers.geometry.x.to_numpy()[owner]) / turn)
+            shapes = shapely.set_coordinates(shapes, xy)
+        minor, major = np.sqrt(-2 * np.log1p(-level)) * dispersal.deviations(self._sigma)
+        phi = dispersal.parameters(self._sigma)[4]
+        azimuth = np.nan if self.isotropic else dispersal.azimuth(phi)
+        columns = {"level": level, "semi_major": major, "semi_minor": minor, "azimuth": azimuth}
+        return gpd.GeoDataFrame(
+            centers[["cluster", "size"]].assign(**columns), geometry=shapes, crs=plane.source
+        )
+
+    def _labels(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For points of the plane: the likeliest cluster and its probability; and each cluster's size."""
+        ensemble, reference, parts = self._ensemble(100), self._reference, []
+        for first in range(0, len(xy), _BLOCK):
+            shares = ensemble.memberships(self._framed.frame.enter(xy[first : first + _BLOCK]), reference)
+            parts.append((shares.argmax(axis=1), shares.max(axis=1).toarray().ravel(), shares.sum(axis=0)))
+        labels, certainty, sizes = zip(*parts, strict=True)
+        return (
+            np.concatenate(labels).astype(np.int64),
+            np.minimum(np.concatenate(certainty), 1),
+            np.sum(sizes, axis=0),
+        )
+
+    @property
+    def _fitted_labels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._once("labels", lambda: self._labels(self._framed.pattern.xy))
+
+    def _read(self, X: Any) -> Pattern:
+        return self._framed.pattern if X is None else Pattern.within(X, self._framed.window, check=False)
+
+    def predict(self, X: Any = None) -> pd.Series | xr.DataArray:
+        """The likeliest cluster of each point, or of each raster cell in the window, as in `centers_`."""
+        if isinstance(X, xr.Dataset | xr.DataArray):
+            canvas = Canvas.on(Grid.of(X), self._framed.window)
+            return canvas.dataset({"prediction": self._labels(canvas.xy)[0]})["prediction"]
+        return pd.Series(self.predict_layer(X)["prediction"])
+
+    def predict_layer(
+        self, X: Any = None, *, resolution: float | None = None
+    ) -> gpd.GeoDataFrame | xr.Dataset:
+        """Points with their cluster as ``prediction`` and its probability as ``certainty``, or a raster.
+
+        The raster covers the window in cells of ``resolution``, or lies on the grid of a raster ``X``. It has
+        offspring per unit area as ``prediction``, with its ``std``, and ``parent_intensity``.
+        """
+        if resolution is not None:
+            if X is not None:
+                raise InputError("Give X or resolution, not both: the raster covers the fitted window.")
+            return self._raster(Canvas.over(self._framed.window, resolution))
+        if isinstance(X, xr.Dataset | xr.DataArray):
+            return self._raster(Canvas.on(Grid.of(X), self._framed.window))
+        pattern = self._read(X)
+        labels, certainty, _ = self._fitted_labels if X is None else self._labels(pattern.xy)
+        return pattern.layer({"prediction": labels.copy(), "certainty": certainty.copy()})
+
+    def _raster(self, canvas: Canvas) -> xr.Dataset:
+        framed, grid = self._framed, canvas.grid
+        row, column = np.divmod(np.argmax(canvas.inside), grid.shape[1])
+        corners = grid.locate(column + np.array([0, 1, 0]), row + np.array([0, 0, 1]))
+        corners = framed.frame.enter(framed.window.plane.project(corners, grid.crs))
+        cell = float(np.hypot(*(corners[1:] - corners[0]).T).max())
+        cloud, order = Cloud.of(framed.frame.enter(canvas.xy))
+        mean, std = self._ensemble(200).offspring_surface(cloud, framed.edges(self._reference.sigma), cell)
+        parents = self._ensemble(1000).parent_surface(cloud, self._blur(), cell)
+        bands, back = (
+            {"prediction": framed.n * mean, "std": framed.n * std, "parent_intensity": parents},
+            np.argsort(order),
+        )
+        return canvas.dataset({name: band[back] / framed.frame.scale**2 for name, band in bands.items()})
+
+    def _layers(self, raster: bool) -> dict[str, Any]:
+        if raster:
+            return {"prediction": self._raster(Canvas.over(self._framed.window))}
+        return {
+            "prediction": self.predict_layer(),
+            "centers": self.centers_,
+            "ellipses": self.ellipses(),
+            "window": self._framed.window.layer(),
+        }
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log density of the points of ``X`` as further offspring of the fitted parents."""
+        framed = self._framed
+        xy, edges = framed.frame.enter(self._read(X).xy), framed.edges(self._reference.sigma)
+        return float(self._ensemble(200).log_density(xy, edges).mean() + framed.log_jacobian)
+
+    def sample(
+        self,
+        X: Any = None,
+        n_samples: int = 1,
+        *,
+        params: Any = None,
+        n_sweeps: int | None = None,
+        random_state: Any = None,
+        n_points: int | None = None,
+    ) -> gpd.GeoDataFrame:
+        """New patterns with new parents, as one layer with the columns ``sample`` and ``cluster``.
+
+        Parameters
+        ----------
+        X : layer of points, or polygons, optional
+            Points give their number and CRS, and polygons a window. By default, the fitted pattern.
+        n_samples : int
+        params : dict, optional
+            ``sigma11``, ``sigma22`` and ``sigma12``, or ``gamma``, ``phi`` and ``psi``; and ``k``, the number of
+            parents in the window. By default the estimates, or a posterior draw for each pattern.
+        n_sweeps : int, optional
+            Has no effect, since the simulation is exact.
+        random_state : optional
+            By default the estimator's.
+        n_points : int, optional
+            The number of points in each pattern. By default that of ``X``, or the fitted density's.
+        """
+        check_count("n_samples", n_samples)
+        check_count("n_sweeps", 1 if n_sweeps is None else n_sweeps, 0)
+        fitted = self.__sklearn_is_fitted__() or params is None
+        window, count = self._stage(X, self._framed.window if fitted else None)
+        growth = window.area / self._framed.window.area if fitted else np.nan
+        sigma, k = (
+            (None, None)
+            if params is None
+            else simulation.read_params(params, self.params_ if fitted else None)
+        )
+        if n_points is not None:
+            count = check_count("n_points", n_points)
+        if not fitted and (k is None or count is None):
+            raise InputError(
+                "Without a fit, params needs k, and n_points or a layer of points X must be given."
+            )
+        count = count or max(round(growth * self._framed.n), 1)
+        if count * n_samples > _MOST_SIMULATED:
+            raise LimitError(
+                f"sample returns up to {_MOST_SIMULATED:,} points at once. Ask for fewer at a time."
+            )
+        seed, parts = as_seed(self.random_state if random_state is None else random_state), []
+        for number in range(n_samples):
+            rng = stream(seed, "sample", number)
+            drawn = self._random_parameters(rng) if sigma is None or k is None else (sigma, k)
+            parents = max(round(growth * drawn[1] if k is None else k), 1)
+            parts.append(
+                simulation.realisation(
+                    window, drawn[0] if sigma is None else sigma, parents, count, self._corrected, rng
+                )
+            )
+        xy, labels = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return window.points(xy, sample=np.repeat(np.arange(n_samples), count), cluster=labels)
+
+    def _stage(self, X: Any, fitted: Window | None) -> tuple[Window, int | None]:
+        """The window to simulate in, and the number of points if ``X`` has points."""
+        if X is None:
+            return fitted or Window.given(self.window), None
+        shapes = X.geometry.array if isinstance(X, gpd.GeoDataFrame | gpd.GeoSeries) else X
+        if isinstance(X, shapely.Geometry) or (
+            shapes is not X and (shapely.get_dimensions(shapes) == 2).any()
+        ):
+            return Window.around(np.empty((0, 2)), fitted.plane, X) if fitted else Window.given(X), None
+        pattern = Pattern.within(X, fitted, check=False) if fitted else Pattern.of(X, self.window)
+        return pattern.window, pattern.n
+
+    def _cluster_facts(self) -> dict[str, str]:
+        probabilities, (minor, major) = self.k_probabilities_, dispersal.deviations(self._sigma)
+        ends = probabilities.index[np.searchsorted(probabilities.cumsum().to_numpy(), [0.025, 0.975])]
+        facts = self._framed.pattern.facts()
+        facts["Clusters"] = f"most likely {probabilities.idxmax()}; 95% from {ends[0]} to {ends[1]}"
+        if self.isotropic:
+            facts["Dispersal"] = f"round by assumption, standard deviation {major:.4g}"
+        else:
+            azimuth = dispersal.azimuth(self.params_["phi"])
+            facts["Dispersal"] = (
+                f"standard deviations {major:.4g} along azimuth {azimuth:.0f}° and {minor:.4g} across"
+            )
+            facts["Isotropy"] = f"p = {self.isotropy_test().loc['wald', 'p_value']:.2g} (Wald)"
+        lost = self._estimate.extras["lost_share"]
+        facts["Edge"] = (
+            "corrected" if self._corrected else f"ignored; {lost:.1%} of offspring would fall outside"
+        )
+        return facts
+
+    def _isotropy_tests(self) -> dict[str, tuple[float, float]]:
+        """The statistic and p-value of each test, by name."""
+        raise NotImplementedError
+
+    def isotropy_test(self) -> pd.DataFrame:
+        """Tests of a round dispersal, a row for each, with ``statistic`` and ``p_value``.
+
+        A small p-value says that the clusters have a direction.
+        """
+        if self._estimate and self.isotropic:
+            raise InputError("This fit assumes a round dispersal. Fit with isotropic=False to test that.")
+        tests = pd.DataFrame.from_dict(self._isotropy_tests(), "index", columns=["statistic", "p_value"])
+        return tests.rename_axis("test")
+
+    def _draw_map(self, ax: Any) -> None:
+        centers = self._estimate.extras["centers"]
+        outlines = maps.ellipses(centers, self._sigma, 0.95)
+        plots.draw_clusters(ax, self._framed.pattern, self._fitted_labels[0], centers, outlines)

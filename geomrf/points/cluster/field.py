@@ -1,0 +1,239 @@
+"""The sum of the parents' normal kernels at every point, built and changed locally.
+
+Points are sorted by the cells of a grid, so those near a parent are a few runs of consecutive entries. A
+kernel has height 1 at its parent. It is cut off where it is below 1e-10 and below a millionth of the
+smallest sum, so a stray point far from every parent widens all kernels and still gets its true density.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from geomrf._jit import njit
+
+#: Reordering lets sums vectorise; infinities keep their meaning.
+FAST = {"reassoc", "contract", "arcp", "nsz"}
+#: For kernels that allocate nothing. Counting references to their arrays would double the time of a sweep.
+lean = partial(njit, _nrt=False)
+DEPTH = 23.0  # exp(-23) = 1e-10
+_DEEPEST = 690.0
+_PIECE = np.uint64(256)
+
+
+class Cloud(NamedTuple):
+    """Sorted points. Those of a cell are ``starts[row, column]`` up to ``starts[row, column + 1]``."""
+
+    x: np.ndarray
+    y: np.ndarray
+    starts: np.ndarray
+    west: float
+    south: float
+    columns_per_unit: float
+    rows_per_unit: float
+
+    @classmethod
+    def of(cls, xy: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The cloud, and the row of ``xy`` from which each of its points came."""
+        corner, extent = xy.min(axis=0), np.ptp(xy, axis=0)
+        extent = np.maximum(extent, max(extent.max() / len(xy), 1e-12))
+        spacing = math.sqrt(extent.prod() / len(xy))
+        # Tall, narrow cells give few, long runs. The odd factors keep regular data off the cell borders.
+        shape = np.maximum(extent / spacing / [0.4137, 6.137], 1).astype(np.int64)
+        density = shape / extent * (1 - 1.37e-4)
+        column, row = ((xy - corner) * density).astype(np.int64).T
+        cell = row * shape[0] + column
+        order = np.lexsort((xy[:, 1], xy[:, 0], cell))
+        borders = np.arange(shape[1])[:, None] * shape[0] + np.arange(shape[0] + 1)
+        starts = np.searchsorted(cell[order], borders).astype(np.uint64)
+        x, y = (np.ascontiguousarray(axis) for axis in xy[order].T)
+        return cls(x, y, starts, *map(float, corner), *map(float, density)), order
+
+    @property
+    def xy(self) -> np.ndarray:
+        """The sorted points as rows."""
+        return np.column_stack([self.x, self.y])
+
+
+class Kernel(NamedTuple):
+    """``exp(-(xx dx² + xy dx dy + yy dy²))``, and how far it reaches along each axis."""
+
+    xx: float
+    xy: float
+    yy: float
+    reach_x: float
+    reach_y: float
+
+
+class Field(NamedTuple):
+    """The sums under a trial change, the sums before it, and the least that a subtraction leaves reliable."""
+
+    total: np.ndarray
+    saved: np.ndarray
+    low: np.ndarray
+
+
+@lean()
+def make_kernel(sigma: np.ndarray, depth: float) -> Kernel:
+    """The kernel of a dispersal, reaching down to ``exp(-depth)``."""
+    det, span = sigma[0] * sigma[1] - sigma[2] ** 2, 2 * depth if depth < _DEEPEST else np.inf
+    reach_x, reach_y = math.sqrt(span * sigma[0]), math.sqrt(span * sigma[1])
+    return Kernel(0.5 * sigma[1] / det, -sigma[2] / det, 0.5 * sigma[0] / det, reach_x, reach_y)
+
+
+@lean(fastmath=FAST)
+def exponent(kernel: Kernel, dx: float, dy: float) -> float:
+    """Half the squared Mahalanobis distance."""
+    return (kernel.xx * dx + kernel.xy * dy) * dx + kernel.yy * dy * dy
+
+
+@njit(fastmath=FAST)
+def decay(value: float) -> float:
+    """``exp(-value)`` by a series and ten squarings, which vectorises as the library's does not.
+
+    The relative error is below 1e-12 up to 50, and 1e-3 at 690, beyond which the result stays constant.
+    """
+    t = -min(value, _DEEPEST) / 1024
+    p = 1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320))))
+    p = 1 + t * (1 + t * (0.5 + t * (1 / 6 + t * p)))
+    for _ in range(10):
+        p *= p
+    return p
+
+
+@lean()
+def cells(cloud: Cloud, kernel: Kernel, x: float, y: float) -> tuple[int, int, int, int]:
+    """The rows and columns, each as start and stop, that a kernel at (x, y) reaches."""
+    rows, columns = float(cloud.starts.shape[0]), cloud.starts.shape[1] - 1.0
+    x, y = x - cloud.west, y - cloud.south
+    return (
+        int(min(max((y - kernel.reach_y) * cloud.rows_per_unit, 0.0), rows)),
+        int(min(max((y + kernel.reach_y) * cloud.rows_per_unit + 1, 0.0), rows)),
+        int(min(max((x - kernel.reach_x) * cloud.columns_per_unit, 0.0), columns)),
+        int(min(max((x + kernel.reach_x) * cloud.columns_per_unit + 1, 0.0), columns)),
+    )
+
+
+@lean(fastmath=FAST)
+def spread(cloud: Cloud, kernel: Kernel, parents: np.ndarray, total: np.ndarray) -> None:
+    """Set ``total`` to the sum of the kernels of ``parents``, whose first two columns are x and y."""
+    xs, ys, starts = cloud.x, cloud.y, cloud.starts
+    for j in range(len(total)):
+        total[j] = 0.0
+    for i in range(len(parents)):
+        x, y = parents[i, 0], parents[i, 1]
+        bottom, top, left, right = cells(cloud, kernel, x, y)
+        for row in range(bottom, top):
+            for j in range(starts[row, left], starts[row, right]):
+                total[j] += decay(exponent(kernel, xs[j] - x, ys[j] - y))
+
+
+@lean()
+def fill(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray) -> Kernel:
+    """`spread` with a kernel that reaches far enough for every point. Return that kernel."""
+    depth = DEPTH
+    while True:
+        kernel = make_kernel(sigma, depth)
+        spread(cloud, kernel, parents, total)
+        least = np.inf
+        for value in total:
+            least = min(least, value)
+        needed = 13.8 - math.log(least) if least > 0 else 3 * depth
+        if needed <= depth or depth >= _DEEPEST:
+            return kernel
+        depth = needed + 0.01
+
+
+@lean()
+def log_sum(total: np.ndarray) -> float:
+    """The sum of the logarithms, with one logarithm for many entries."""
+    result, product = 0.0, 1.0
+    for value in total:
+        if value < 1e-100:
+            result += math.log(value)
+            continue
+        product *= value
+        if not 1e-200 < product < 1e200:
+            result, product = result + math.log(product), 1.0
+    return result + math.log(product)
+
+
+@lean()
+def log_likelihood(total: np.ndarray, sigma: np.ndarray, mass: float) -> float:
+    """The mixture's log-likelihood. ``mass`` is the number of parents, or what the window keeps of them."""
+    return log_sum(total) - len(total) * math.log(
+        2 * math.pi * mass * math.sqrt(sigma[0] * sigma[1] - sigma[2] ** 2)
+    )
+
+
+@lean()
+def reset(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, field: Field) -> Kernel:
+    """`fill` a field, ready for trial changes."""
+    kernel = fill(cloud, sigma, parents, field.total)
+    for j in range(len(field.total)):
+        field.saved[j] = field.total[j]
+        field.low[j] = max(min(1e-7, 0.01 * field.total[j]), 1e-10 * field.total[j])
+    return kernel
+
+
+@lean(fastmath=FAST)
+def change(
+    cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, sign: float
+) -> tuple[float, float, bool]:
+    """Add (``sign`` 1) or remove (-1) a parent on trial.
+
+    Return the change in `log_sum`, the sum of the parent's kernel over the points, and whether the change
+    is only an upper bound, as it is when a sum cancels or a product leaves the range of floats.
+    """
+    xs, ys, starts, total, low = cloud.x, cloud.y, cloud.starts, field.total, field.low
+    gain, heights, unsure = 0.0, 0.0, 0
+    bottom, top, left, right = cells(cloud, kernel, x, y)
+    for row in range(bottom, top):
+        first, stop = starts[row, left], starts[row, right]
+        while first < stop:
+            last, product = min(first + _PIECE, stop), 1.0
+            for j in range(first, last):
+                height = decay(exponent(kernel, xs[j] - x, ys[j] - y))
+                before = total[j]
+                after = before + sign * height
+                unsure += after < low[j]
+                after = max(after, low[j])
+                total[j] = after
+                product *= after / before
+                heights += height
+            unsure += not 1e-300 < product < np.inf
+            gain += math.log(max(product, 1e-300))
+            first = last
+    return gain, heights, unsure > 0
+
+
+@lean(fastmath=FAST)
+def settle(cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, keep: bool) -> None:
+    """Keep or undo the trial changes within reach of (x, y)."""
+    starts, total, saved, low = cloud.starts, field.total, field.saved, field.low
+    bottom, top, left, right = cells(cloud, kernel, x, y)
+    for row in range(bottom, top):
+        if keep:
+            for j in range(starts[row, left], starts[row, right]):
+                saved[j] = total[j]
+                low[j] = max(low[j], 1e-10 * total[j])
+        else:
+            for j in range(starts[row, left], starts[row, right]):
+                total[j] = saved[j]
+
+
+@lean()
+def nearest(kernel: Kernel, parents: np.ndarray, x: float, y: float, skip: int) -> int:
+    """The parent, other than ``skip``, whose kernel is highest at (x, y)."""
+    best, least = -1, np.inf
+    for i in range(len(parents)):
+        distance = exponent(kernel, parents[i, 0] - x, parents[i, 1] - y)
+        if distance < least and i != skip:
+            best, least = i, distance
+    return best
+
+
+def new_field(count: int) -> Field:
+    """Room for the field of ``count`` points."""
+    return Field(np.empty(count), np.empty(count), np.empty(count))

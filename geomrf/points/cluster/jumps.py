@@ -1,0 +1,209 @@
+"""Split, combine, birth, death and relocation, with the allocations summed out.
+
+Each move proposes to remove up to two parents and add up to two. Without allocations a proposal need not
+guess which offspring change parent, and it costs only the points nearby.
+
+A state is an unordered set, whose prior density has the factor K! for its K! labellings. A birth from K
+therefore has the ratio (K + 1) / area of priors, times 1 / (K + 1) for the choice in the reverse death.
+"""
+
+import math
+
+import numpy as np
+
+from geomrf._jit import njit
+from geomrf.points.cluster.field import (
+    Cloud,
+    Field,
+    Kernel,
+    change,
+    exponent,
+    fill,
+    lean,
+    log_sum,
+    nearest,
+    reset,
+    settle,
+)
+from geomrf.points.cluster.model import (
+    BIRTH,
+    COMBINE,
+    DEATH,
+    INSIDE,
+    MASS,
+    RELOCATE,
+    SPLIT,
+    Model,
+    anywhere,
+    copy_row,
+    offset,
+    place,
+    totals,
+)
+
+_SPLIT_SCALE = 0.75  # The two halves move this many dispersal deviations, each its own way.
+_UNIFORM_BIRTHS = 0.4  # The other births fall around a random point.
+
+
+@njit
+def jump(
+    model: Model,
+    cloud: Cloud,
+    field: Field,
+    kernel: Kernel,
+    sigma: np.ndarray,
+    parents: np.ndarray,
+    count: int,
+    attempts: int,
+    pair_shares: tuple[float, float],
+    power: float,
+    tally: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[int, Kernel]:
+    """Attempt moves on the first ``count`` parents, and return the new count and the field's kernel.
+
+    ``pair_shares`` are the probabilities of split-or-combine and of birth-or-death; the rest relocate. The
+    likelihood is raised to ``power``. ``tally`` counts attempts and acceptances by move.
+    """
+    n, area, new = len(cloud.x), model.domain.area, np.empty((2, 4))
+    mass, k = totals(parents[:count])
+    normal = 2 * math.pi * math.sqrt(sigma[0] * sigma[1] - sigma[2] ** 2)
+    # The density of a birth, over the uniform one, is _UNIFORM_BIRTHS + lure * (its kernel's sum over points).
+    lure = (1 - _UNIFORM_BIRTHS) * area / (n * normal)
+    for _ in range(attempts):
+        u, down = rng.random(), rng.random() < 0.5
+        move = SPLIT + down if u < pair_shares[0] else BIRTH + down
+        move = RELOCATE if u >= pair_shares[0] + pair_shares[1] else move
+        tally[move, 0] += 1
+        a = b = int(rng.random() * count)
+        adds, drops, log_ratio = 1, 1, 0.0
+        if move == SPLIT:
+            dx, dy = offset(sigma, _SPLIT_SCALE, rng)
+            x, y, adds = parents[a, 0], parents[a, 1], 2
+            if not (
+                place(model, sigma, x - dx, y - dy, new, 0) and place(model, sigma, x + dx, y + dy, new, 1)
+            ):
+                continue
+            ways = _is_nearest(kernel, parents[:count], x - dx, y - dy, 2 * dx, 2 * dy, a, a)
+            ways += _is_nearest(kernel, parents[:count], x + dx, y + dy, 2 * dx, 2 * dy, a, a)
+            if ways == 0:
+                continue
+            log_ratio = _split_ratio(kernel, dx, dy, count * ways * normal / area)
+        elif move == COMBINE:
+            if count == 1:
+                continue
+            b, drops = nearest(kernel, parents[:count], parents[a, 0], parents[a, 1], a), 2
+            dx, dy = (parents[b, 0] - parents[a, 0]) / 2, (parents[b, 1] - parents[a, 1]) / 2
+            if not place(model, sigma, parents[a, 0] + dx, parents[a, 1] + dy, new, 0):
+                continue
+            ways = 1 + _is_nearest(
+                kernel, parents[:count], parents[b, 0], parents[b, 1], 2 * dx, 2 * dy, a, b
+            )
+            log_ratio = -_split_ratio(kernel, dx, dy, (count - 1) * ways * normal / area)
+        elif move == DEATH:
+            adds = 0
+        else:
+            if rng.random() < _UNIFORM_BIRTHS:
+                x, y = anywhere(model.domain, rng)
+            else:
+                j = int(rng.random() * n)
+                dx, dy = offset(sigma, 1.0, rng)
+                x, y = cloud.x[j] + dx, cloud.y[j] + dy
+            if not place(model, sigma, x, y, new, 0):
+                continue
+            drops = int(move == RELOCATE)
+
+        new_mass, new_k = mass, k
+        for i in range(adds):
+            new_mass, new_k = new_mass + new[i, MASS], new_k + int(new[i, INSIDE])
+        for i in range(drops):
+            new_mass, new_k = (
+                new_mass - parents[b if i else a, MASS],
+                new_k - int(parents[b if i else a, INSIDE]),
+            )
+        if model.log_prior[new_k] == -np.inf or count + adds - drops > len(parents):
+            continue
+        log_ratio += model.log_prior[new_k] - model.log_prior[k] - power * n * math.log(new_mass / mass)
+
+        gain, unsure = 0.0, False
+        for i in range(adds + drops):  # Additions come first, so that no sum passes through zero.
+            x, y = _site(parents, new, adds, a, b, i)
+            sign = 1.0 if i < adds else -1.0
+            part, heights, bound = change(cloud, kernel, field, x, y, sign)
+            gain, unsure = gain + part, unsure or bound
+            if move >= BIRTH:
+                log_ratio -= sign * math.log(_UNIFORM_BIRTHS + lure * heights)
+        needed = -rng.standard_exponential() - log_ratio
+        accept = power == 0 and needed < 0 or power * gain > needed
+        for i in range(adds + drops):
+            x, y = _site(parents, new, adds, a, b, i)
+            settle(cloud, kernel, field, x, y, accept and not unsure)
+        if accept and unsure:
+            accept = (
+                power * _exact_gain(cloud, field, sigma, parents[:count], new, adds, drops, a, b) > needed
+            )
+        if accept:
+            count, mass, k = _replace(parents, count, new, adds, drops, a, b), new_mass, new_k
+            tally[move, 1] += 1
+            if unsure:
+                kernel = reset(cloud, sigma, parents[:count], field)
+    return count, kernel
+
+
+@njit
+def _split_ratio(kernel: Kernel, dx: float, dy: float, factor: float) -> float:
+    """The log ratio of a split by (dx, dy), but for the likelihood and p(k).
+
+    The Jacobian is 4, and either sign of the step gives the same pair, which leaves 2. ``factor`` has the
+    count before the split, the ways in which a combine picks the pair, and 2 pi psi / area.
+    """
+    return math.log(2 * factor * _SPLIT_SCALE**2) + exponent(kernel, dx, dy) / _SPLIT_SCALE**2
+
+
+@lean()
+def _is_nearest(
+    kernel: Kernel, parents: np.ndarray, x: float, y: float, dx: float, dy: float, a: int, b: int
+) -> int:
+    """1 if no parent but ``a`` and ``b`` is nearer to (x, y) than a partner at the distance of (dx, dy)."""
+    limit, nearer = exponent(kernel, dx, dy), 0
+    for i in range(len(parents)):
+        nearer += (exponent(kernel, parents[i, 0] - x, parents[i, 1] - y) < limit) & (i != a) & (i != b)
+    return int(nearer == 0)
+
+
+@lean()
+def _site(parents: np.ndarray, new: np.ndarray, adds: int, a: int, b: int, i: int) -> tuple[float, float]:
+    if i < adds:
+        return new[i, 0], new[i, 1]
+    row = a if i == adds else b
+    return parents[row, 0], parents[row, 1]
+
+
+@lean()
+def _replace(parents: np.ndarray, count: int, new: np.ndarray, adds: int, drops: int, a: int, b: int) -> int:
+    for i in range(drops):
+        count -= 1
+        copy_row(parents, count, parents, min(a, b) if i else max(a, b))
+    for i in range(adds):
+        copy_row(new, i, parents, count + i)
+    return count + adds
+
+
+@njit
+def _exact_gain(
+    cloud: Cloud,
+    field: Field,
+    sigma: np.ndarray,
+    parents: np.ndarray,
+    new: np.ndarray,
+    adds: int,
+    drops: int,
+    a: int,
+    b: int,
+) -> float:
+    """The gain from a field built afresh, for the rare proposal whose upper bound would be accepted."""
+    trial, total = np.empty((len(parents) + 2, 4)), np.empty(len(cloud.x))
+    for i in range(len(parents)):
+        copy_row(parents, i, trial, i)
+    fill(cloud, sigma, trial[: _replace(trial, len(parents), new, adds, drops, a, b)], total)
+    return log_sum(total) - log_sum(field.total)

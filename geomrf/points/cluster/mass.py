@@ -1,0 +1,79 @@
+"""The probability that a normal offspring lands in a polygon, edge by edge through Owen's T function."""
+
+import math
+
+import numpy as np
+import shapely
+
+from geomrf._jit import njit
+from geomrf.points.cluster.field import FAST, decay, lean
+
+_FAR = 6.0  # An edge this many standard deviations away hides less than 2e-8.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / (4 * np.pi)
+
+
+def polygon_edges(shape: shapely.Geometry) -> np.ndarray:
+    """Rows x0, y0, x1, y1, each with the inside on its left."""
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    edges = np.hstack([corners[:-1], corners[1:]])[ring[:-1] == ring[1:]]
+    return edges[(edges[:, :2] != edges[:, 2:]).any(axis=1)]
+
+
+@njit(fastmath=FAST)
+def _owen(h: float, slope: float) -> float:
+    """T(h, slope) for slopes from 0 to 1."""
+    total = 0.0
+    for i in range(8):
+        square = 1 + (slope * _NODES[i]) ** 2
+        total += _WEIGHTS[i] * decay(0.5 * h * h * square) / square
+    return slope * total
+
+
+@njit
+def _shadow(h: float, along: float) -> float:
+    """The mass behind a line at distance ``h``, between its nearest point and ``along``, with that sign."""
+    t = abs(along)
+    if t <= h:
+        return math.copysign(_owen(h, t / h), along)
+    near = 0.5 * math.erfc(h / math.sqrt(2))
+    if t > _FAR:
+        return math.copysign(near / 2, along)
+    far = 0.5 * math.erfc(t / math.sqrt(2))
+    return math.copysign((near + far) / 2 - near * far - _owen(t, h / t), along)
+
+
+@lean()
+def mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> float:
+    """The mass of N((x, y), sigma) in the polygon, to about 1e-7."""
+    scale_x = 1 / math.sqrt(sigma[0])
+    scale_y, shear = 1 / math.sqrt(sigma[1] - sigma[2] ** 2 / sigma[0]), sigma[2] / sigma[0]
+    inside, hidden = False, 0.0
+    for e in range(len(edges)):
+        # The nudge moves a centre off the boundary, where "inside" and "left of" could disagree.
+        u0 = (edges[e, 0] - x) * scale_x + 1.41e-8
+        v0 = (edges[e, 1] - y - shear * (edges[e, 0] - x)) * scale_y + 1.73e-8
+        u1 = (edges[e, 2] - x) * scale_x + 1.41e-8
+        v1 = (edges[e, 3] - y - shear * (edges[e, 2] - x)) * scale_y + 1.73e-8
+        cross = u0 * v1 - u1 * v0
+        if (v0 > 0) != (v1 > 0) and (cross > 0) == (v1 > 0):
+            inside = not inside
+        if min(u0, u1) > _FAR or max(u0, u1) < -_FAR or min(v0, v1) > _FAR or max(v0, v1) < -_FAR:
+            continue
+        du, dv = u1 - u0, v1 - v0
+        length = math.sqrt(du * du + dv * dv)
+        h = abs(cross) / length
+        if 0 < h < _FAR:
+            start = (u0 * du + v0 * dv) / length
+            hidden += math.copysign(_shadow(h, start + length) - _shadow(h, start), cross)
+    return min(max(inside - hidden, 0.0), 1.0)
+
+
+@njit
+def masses(edges: np.ndarray, sigma: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """`mass_inside` for each row."""
+    result = np.empty(len(parents))
+    for i in range(len(parents)):
+        result[i] = mass_inside(edges, sigma, parents[i, 0], parents[i, 1])
+    return result

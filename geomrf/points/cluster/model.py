@@ -1,0 +1,89 @@
+"""The Bayesian model as kernels take it, and the table of parents that they change.
+
+With the edge ignored, parents are uniform in the window and the likelihood is the mixture's. With the edge
+corrected, parents fill a larger domain, and the mixture is divided by its mass in the window. The prior is
+then that of k, the number inside, times a Poisson number outside at the density that k suggests (a flat prior
+on that density). For K parents in all, this is p(k) / area(domain)^K, so both cases share their ratios.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from geomrf.geometry.window_kernels import Region, contains, uniform_point
+from geomrf.points.cluster.field import lean
+from geomrf.points.cluster.mass import mass_inside
+
+#: The columns of the table of parents, after x and y: the mass in the window, and 1 if inside it.
+MASS, INSIDE = 2, 3
+#: The degrees of freedom of the Wishart prior.
+FREEDOM = 2.0
+MOVES = ("split", "combine", "birth", "death", "relocate", "center", "dispersal")
+SPLIT, COMBINE, BIRTH, DEATH, RELOCATE, CENTER, DISPERSAL = range(len(MOVES))
+
+
+class Model(NamedTuple):
+    """Everything fixed, but the points."""
+
+    window: Region
+    #: Where parents may lie.
+    domain: Region
+    edges: np.ndarray
+    corrected: bool
+    isotropic: bool
+    #: The log prior of k by k, with minus infinity outside its range and in the last two entries.
+    log_prior: np.ndarray
+    #: The prior's guess at the dispersal variance.
+    variance: float
+    #: The prior's limit on the trace of the dispersal.
+    widest: float
+
+
+@lean()
+def place(model: Model, sigma: np.ndarray, x: float, y: float, table: np.ndarray, row: int) -> bool:
+    """Write a parent into a row, unless it lies outside the domain. Return whether it was written."""
+    if not contains(model.domain, x, y):
+        return False
+    table[row, 0], table[row, 1], table[row, MASS], table[row, INSIDE] = x, y, 1.0, 1.0
+    if model.corrected:
+        table[row, MASS], table[row, INSIDE] = (
+            mass_inside(model.edges, sigma, x, y),
+            contains(model.window, x, y),
+        )
+    return True
+
+
+@lean()
+def totals(parents: np.ndarray) -> tuple[float, int]:
+    """The mass in the window, and the number of parents inside it."""
+    mass = inside = 0.0
+    for i in range(len(parents)):
+        mass, inside = mass + parents[i, MASS], inside + parents[i, INSIDE]
+    return mass, int(inside)
+
+
+@lean()
+def copy_row(source: np.ndarray, i: int, target: np.ndarray, j: int) -> None:
+    """``target[j] = source[i]``, without the cost of slices."""
+    for column in range(4):
+        target[j, column] = source[i, column]
+
+
+@lean()
+def anywhere(domain: Region, rng: np.random.Generator) -> tuple[float, float]:
+    """A uniform point. Rejection comes first because rounding can change a triangulation, and so a fit."""
+    for _ in range(8):
+        x = domain.west + rng.random() * (domain.east - domain.west)
+        y = domain.south + rng.random() * (domain.north - domain.south)
+        if contains(domain, x, y):
+            return x, y
+    return uniform_point(domain, rng.random(), rng.random(), rng.random())
+
+
+@lean()
+def offset(sigma: np.ndarray, scale: float, rng: np.random.Generator) -> tuple[float, float]:
+    """A draw from N(0, scale² sigma)."""
+    dx = scale * math.sqrt(sigma[0]) * rng.standard_normal()
+    rest = scale * math.sqrt(sigma[1] - sigma[2] ** 2 / sigma[0]) * rng.standard_normal()
+    return dx, dx * sigma[2] / sigma[0] + rest

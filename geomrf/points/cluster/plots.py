@@ -1,0 +1,85 @@
+"""The panels of the cluster models' figures."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geomrf.diagnostics.circular import circular_density
+from geomrf.diagnostics.transdimensional import Convergence
+from geomrf.geometry.pattern import Pattern
+
+
+def draw_clusters(
+    ax: Any, pattern: Pattern, labels: np.ndarray, centres: np.ndarray, ellipses: np.ndarray
+) -> None:
+    """The points by cluster, with the centres and ellipses, in the plane where shapes are true."""
+    gpd.GeoSeries([pattern.window.shape.boundary]).plot(ax=ax, color="black", linewidth=0.8)
+    many = len(centres) > 80
+    gpd.GeoSeries(shapely.boundary(ellipses)).plot(ax=ax, color="grey", linewidth=0.15 if many else 0.6)
+    size = float(np.clip(2500 / pattern.n, 0.5, 16))
+    ax.scatter(*pattern.xy.T, c=labels % 10, cmap="tab10", vmin=0, vmax=10, s=size, linewidths=0, zorder=3)
+    if not many:
+        ax.plot(*centres.T, "k+", markersize=5, zorder=4)
+    ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    projected = pattern.plane.metric != pattern.plane.source
+    ax.set(
+        title="Clusters and 95% dispersal ellipses",
+        xlabel="metres from the middle" if projected else "",
+        ylabel="",
+    )
+
+
+def draw_counts(ax: Any, probabilities: pd.Series) -> None:
+    """The probability of each number of clusters."""
+    shown = probabilities[probabilities > 1e-4 * probabilities.max()]
+    ax.bar(shown.index, shown, width=0.8 if len(shown) < 60 else 1.0)
+    ax.set(xlabel="k", ylabel="probability", title="Number of clusters")
+    ax.set_xlim(shown.index.min() - 1.5, shown.index.max() + 1.5)
+    ax.locator_params(axis="x", integer=True)
+
+
+def draw_curve(ax: Any, values: pd.Series, title: str) -> None:
+    """A score of each number of clusters."""
+    ax.plot(values.index, values, ".-")
+    ax.set(xlabel="k", title=title)
+    ax.locator_params(axis="x", integer=True)
+
+
+def draw_rose(ax: Any, directions: np.ndarray | None) -> None:
+    """The uncertainty of the long axis, on a compass that replaces ``ax``. None means a round dispersal."""
+    figure, place = ax.figure, ax.get_subplotspec()
+    ax.remove()
+    rose = figure.add_subplot(place, projection="polar")
+    if directions is not None:
+        heights, borders = np.histogram(directions % np.pi, 36, (0, np.pi), density=True)
+        for half in (0, np.pi):
+            rose.bar(borders[:-1] + half, heights, np.pi / 36, align="edge", color="C0", alpha=0.5)
+        around = np.linspace(0, 2 * np.pi, 721)
+        rose.plot(around, circular_density(directions, around, np.pi), color="C0")
+    rose.set_thetagrids([0, 90, 180, 270], ["E", "N", "W", "S"])
+    rose.set(
+        yticks=[], title="No direction: isotropic" if directions is None else "Direction of the long axis"
+    )
+
+
+def draw_traces(ax: Any, draws: np.ndarray, name: str) -> None:
+    """One line for each chain."""
+    ax.plot(draws.T, linewidth=0.5, alpha=0.8)
+    ax.set(xlabel="draw", title=f"Trace of {name}")
+    ax.locator_params(axis="y", integer=draws.dtype.kind == "i")
+
+
+def draw_convergence(ax: Any, report: Convergence | None) -> None:
+    """The multivariate scale reduction factors by batch."""
+    ax.set(xlabel="draws", title="Agreement of the chains (1 is best)")
+    if report is None:
+        ax.text(0.5, 0.5, "needs two chains of 8 draws", ha="center", transform=ax.transAxes)
+        return
+    for column, label in (("mpsrf1", "overall"), ("mpsrf2", "within each k"), ("mpsrf_split", "half chains")):
+        ax.plot(report.batches["stop"], report.batches[column], ".-", label=label)
+    ax.axhline(1.2, color="grey", linestyle=":")
+    ax.legend(fontsize="small")
