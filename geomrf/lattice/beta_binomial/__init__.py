@@ -1,0 +1,1 @@
+"""The spatial beta-binomial model of Kaiser, Cressie & Lee (2002)."""
