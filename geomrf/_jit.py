@@ -24,3 +24,12 @@ def njit(*args: Any, **options: Any) -> Any:
             return numba.njit(*args, **{**options, "cache": False})(function)
 
     return decorate
+
+
+def inlined(**options: Any) -> Any:
+    """`njit` for a small helper of a hot loop, which may not allocate.
+
+    Counting references to its array arguments (``_nrt``) would cost more than its work, and would stop the
+    loop from vectorising.
+    """
+    return njit(forceinline=True, _nrt=False, no_cfunc_wrapper=True, **options)

@@ -40,7 +40,7 @@ def draw_map(ax: Any, layer: Any, name: str, title: str, *, centred: bool = Fals
         {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if centred else {"cmap": "viridis"}
     )
     if isinstance(layer, xr.Dataset):
-        rows, columns = np.indices(np.add(values.shape, 1)) * step
+        rows, columns = np.mgrid[: values.shape[0] + 1, : values.shape[1] + 1] * step
         x, y = np.moveaxis(grid.locate(columns, rows), -1, 0)
         drawn = ax.pcolormesh(x, y, values, rasterized=True, **style)
         geographic = grid.crs is not None and grid.crs.is_geographic

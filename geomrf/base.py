@@ -6,7 +6,6 @@ earlier one whole. A saved model is the options, the input and the `Estimate`: l
 again, which keeps internal classes out of the file format.
 """
 
-import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -24,6 +23,7 @@ from geomrf._errors import InputError, check_between, name_some, recording
 from geomrf._export import is_geotiff, write_layers
 from geomrf._summary import Summary
 from geomrf._version import __version__
+from geomrf.geometry.bands import is_chunked
 from geomrf.inference.random import as_seed
 from geomrf.inference.tasks import check_run_options
 from geomrf.io.archive import write_archive
@@ -52,6 +52,7 @@ class SpatialEstimator(BaseEstimator):
     """Base of all estimators. Subclasses store their options and supply the hooks below."""
 
     _title: ClassVar[str]
+    _fitted: tuple[dict[str, Any], tuple[Any, Any], Any, Estimate, dict[str, Any]]
     random_state: Any
     n_jobs: int | None
     progress: bool | str
@@ -266,9 +267,13 @@ def _same(before: Any, now: Any) -> bool:
 
 
 def _snapshot(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | np.ndarray):
-        return value.copy() if isinstance(value, np.ndarray) else value.copy(deep=True)
-    return copy.copy(value) if isinstance(value, list) else value
+    if isinstance(value, xr.Dataset | xr.DataArray):
+        # A small raster is cut loose from its file, which may be replaced. A large one may never be needed whole.
+        own = value.copy(deep=True)
+        return own if is_chunked(own) or own.nbytes > 1e9 else own.load()
+    if isinstance(value, tuple):
+        return tuple(map(_snapshot, value))
+    return value.copy() if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | list) else value
 
 
 def _as_json(values: pd.Series) -> str:

@@ -10,6 +10,13 @@ from geomrf._errors import InputError
 from geomrf.geometry.grid import Grid
 
 
+def is_chunked(raster: Any) -> bool:
+    """Whether this is a raster with some variable held by Dask."""
+    if isinstance(raster, xr.Dataset):
+        return any(layer.chunks for layer in raster.data_vars.values())
+    return isinstance(raster, xr.DataArray) and bool(raster.chunks)
+
+
 def named_bands(raster: xr.Dataset | xr.DataArray, grid: Grid) -> dict[Hashable, xr.DataArray]:
     """Every two-dimensional layer of a raster under its own name, with its further dimension split up."""
     single = isinstance(raster, xr.DataArray)
@@ -36,7 +43,9 @@ def band_aliases(bands: dict[Hashable, xr.DataArray]) -> dict[Hashable, Hashable
     """Each band's name, and its description from the file where that is unambiguous."""
     described = [(_attribute(band, "long_name"), name) for name, band in bands.items()]
     texts = [text for text, _ in described]
-    aliases = {text: name for text, name in described if isinstance(text, str) and texts.count(text) == 1}
+    aliases: dict[Hashable, Hashable] = {
+        text: name for text, name in described if isinstance(text, str) and texts.count(text) == 1
+    }
     return {**aliases, **{name: name for name in bands}}
 
 
@@ -64,10 +73,10 @@ def decode(band: xr.DataArray, grid: Grid) -> Any:
 
 def _attribute(band: xr.DataArray, *keys: str) -> Any:
     """The first of these attributes that a band has. One that lists all the file's bands is indexed."""
-    value = next((band.attrs[key] for key in keys if key in band.attrs), None)
+    value: Any = next((band.attrs[key] for key in keys if key in band.attrs), None)
     if np.ndim(value) == 0:
         return value
-    values = list(band.attrs[next(key for key in keys if key in band.attrs)])
+    values = list(value)
     if len(set(values)) == 1:
         return values[0]
     number = band.coords["band"].item() if "band" in band.coords else None

@@ -73,7 +73,8 @@ class Plane:
             return
         try:
             projection = Proj(self.metric)
-            factors = projection.get_factors(*projection(*self.project(xy, None).T, inverse=True))
+            x, y = self.project(xy, None).T
+            factors = projection.get_factors(*projection(x, y, inverse=True))
         except ProjError:
             return
         scales = np.concatenate([np.ravel(factors.tissot_semimajor), np.ravel(factors.tissot_semiminor)])
@@ -114,5 +115,7 @@ def _centred_projection(xy: np.ndarray, source: CRS) -> CRS:
     x, y, z = np.mean([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
     centre = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(6)
     conversion = LambertAzimuthalEqualAreaConversion(*map(float, centre))
-    projected = ProjectedCRS(conversion, name="Local equal-area", geodetic_crs=source.geodetic_crs.to_2d())
+    projected = ProjectedCRS(
+        conversion, name="Local equal-area", geodetic_crs=(source.geodetic_crs or source).to_2d()
+    )
     return CRS.from_wkt(projected.to_wkt())

@@ -73,18 +73,26 @@ class Grid:
         """North-up arrays as a Dataset stored like the input, with none of the input's encoding."""
         import rioxarray  # noqa: F401
 
-        dims = (*leading, self.y, self.x)
-        layers = {name: (dims, array[(..., *self.flips)]) for name, array in arrays.items()}
-        dataset = xr.Dataset(layers, self.coords).transpose(*leading, *self.dims)
         flip_y, flip_x = (flip.step == -1 for flip in self.flips)
         stored = self.transform @ Affine.translation(flip_x * self.shape[1], flip_y * self.shape[0])
         stored @= Affine.scale(-1 if flip_x else 1, -1 if flip_y else 1)
+        # rioxarray's writers take quadratic time in the variables, so they see only the coordinates.
+        frame = xr.Dataset(coords=self.coords).copy(deep=True)
         for name, axis in ((self.y, "Y"), (self.x, "X")):
-            if name in dataset.coords:  # By this mark rioxarray finds axes with other names than y and x.
-                dataset[name].attrs = {**dataset[name].attrs, "axis": axis}
+            if name in frame.coords:  # By this mark rioxarray finds axes with other names than y and x.
+                frame[name].attrs["axis"] = axis
         if self.crs is not None:
-            dataset.rio.write_crs(self.crs, inplace=True)
-        return dataset.rio.write_transform(stored, inplace=True)
+            frame.rio.write_crs(self.crs, inplace=True)
+        frame.rio.write_transform(stored, inplace=True)
+        layers = {
+            name: xr.Variable(
+                (*leading, self.y, self.x),
+                array[(..., *self.flips)],
+                encoding={"grid_mapping": "spatial_ref"},
+            ).transpose(*leading, *self.dims)
+            for name, array in arrays.items()
+        }
+        return xr.Dataset(layers, frame.coords)
 
     def centres(self, cells: np.ndarray) -> np.ndarray:
         """The map coordinates of cells, given by their positions in the flattened north-up array."""

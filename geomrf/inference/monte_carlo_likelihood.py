@@ -54,9 +54,11 @@ def maximise(
             inverse = invert(information, ~fixed)
             errors = np.diag(inverse @ noise @ inverse)[~fixed] / np.diag(inverse)[~fixed]
             criterion = float(np.max(errors, initial=0))
+            # Where the maximum lies at infinity, the step stays long however flat the likelihood gets.
+            near = share > 0.9 and bool(np.max(np.abs(theta - run.theta) / model.space.scale) <= 0.25)
             run.theta = theta
             run.record(2, theta, criterion)
-            converged = share > 0.9 and criterion <= precision**2
+            converged = near and criterion <= precision**2
             if converged or run.sweeps > max_sweeps:
                 break
             if share > 0.6:
@@ -89,8 +91,9 @@ def _climb(
 
 def _tilt(rows: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The importance-weighted mean and covariance, the noise of that mean, and the effective share."""
-    weights = softmax((rows - rows[0]) @ shift)
+    origin, rows = rows[0], rows - rows[0]  # So that a frozen chain has a variance of exactly zero.
+    weights = softmax(rows @ shift)
     mean = weights @ rows
     weighted = (rows - mean) * weights[:, None]
     share = 1 / (len(rows) * weights @ weights)
-    return mean, weighted.T @ (rows - mean), mean_covariance(weighted * len(rows)), float(share)
+    return origin + mean, weighted.T @ (rows - mean), mean_covariance(weighted * len(rows)), float(share)

@@ -114,15 +114,15 @@ class Run:
 
             taken = np.max(np.abs(step) / space.scale)
             far = distance > 4 + 9 * noise
-            overshot = score @ step < -1 - 3 * np.sqrt(max(step @ self.noise @ step, 0))
+            overshot = score @ step < -1 - 3 * np.sqrt(abs(step @ self.noise @ step))
             radius = max(taken / 2, 1e-12) if overshot else min(1.0, 1.5 * radius)
-            step = gain * newton
+            step = newton_step(metric, gain * score, self.theta, space)[0]
             step *= min(1.0, radius / max(np.max(np.abs(step) / space.scale), 1e-300))
             target = move(self.model, self.theta, step)
             step, self.theta = target - self.theta, target
 
             since_growth = 0 if far else since_growth + 1
-            signs.append(np.sign(step))
+            signs.append(np.sign(step) * ~fixed)
             pulls.append(newton)
             noises.append(noise)
             settled = since_growth >= _WINDOW

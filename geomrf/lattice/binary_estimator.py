@@ -11,9 +11,10 @@ from sklearn.utils import ClassifierTags
 from geomrf._errors import InputError, warn
 from geomrf.base import Estimate
 from geomrf.geometry.sites import RasterSites
+from geomrf.inference.pseudolikelihood import maximise
 from geomrf.inference.random import stream
 from geomrf.lattice.binary import BinaryField
-from geomrf.lattice.binary_simulation import BinarySimulator, log_likelihood, probabilities
+from geomrf.lattice.binary_simulation import BinarySimulator, best_start, log_likelihood, probabilities
 from geomrf.lattice.data import LatticeData
 from geomrf.lattice.univariate import UnivariateEstimator
 
@@ -48,19 +49,24 @@ class BinaryEstimator(UnivariateEstimator):
             self._check_counted(field)
             estimate = self._pseudo_estimate(field, field.pseudo_fit(independent), seed)
         else:
-            _check_both_kinds_of_pair(field)
-            start = self._given_start(field)
-            simulator = BinarySimulator(field, stream(seed, "fit"), self.n_jobs)
-            estimate = self._simulated_estimate(
-                field, simulator, _start(field, independent) if start is None else start
-            )
-            if estimate.converged and not simulator.mixes(field.from_user(estimate.params.to_numpy())):
-                warn(
-                    "The dependence is so strong that chains from different starts do not meet, so the estimate "
-                    "and its errors may be wrong. Try covariates that explain the large-scale pattern."
-                )
-                estimate = replace(estimate, converged=False)
+            estimate = self._likelihood_estimate(field, independent, seed)
         self._check_strength(field, field.from_user(estimate.params.to_numpy()))
+        return estimate
+
+    def _likelihood_estimate(self, field: BinaryField, independent: np.ndarray, seed: int) -> Estimate:
+        _check_both_kinds_of_pair(field)
+        starts, given = _starts(field, independent), self._given_start(field)
+        if given is not None:
+            starts = [given, *starts] if field.centred else [given]
+        start = best_start(field, starts, stream(seed, "starts"), self.n_jobs, self.progress)
+        simulator = BinarySimulator(field, stream(seed, "fit"), self.n_jobs)
+        estimate = self._simulated_estimate(field, simulator, start)
+        if estimate.converged and not simulator.mixes(field.from_user(estimate.params.to_numpy())):
+            warn(
+                "The dependence is so strong that chains from different starts do not meet, so the estimate "
+                "and its errors may be wrong. Try covariates that explain the large-scale pattern."
+            )
+            return replace(estimate, converged=False)
         return estimate
 
     def _check_strength(self, field: BinaryField, theta: np.ndarray) -> None:
@@ -147,14 +153,21 @@ class BinaryEstimator(UnivariateEstimator):
         return stacked.assign_coords({"class": self.classes_}).transpose(..., "class")
 
 
-def _start(field: BinaryField, independent: np.ndarray) -> np.ndarray:
-    """The pseudo-likelihood estimate without the gaps, or independence if that is infinite."""
-    seen = ~field.gaps
+def _starts(field: BinaryField, independent: np.ndarray) -> list[np.ndarray]:
+    """The maxima of the pseudo-likelihood without the gaps, the highest first, or else independence."""
     if field.gaps.any():
+        seen = ~field.gaps
         field = replace(field, lattice=field.lattice.subset(seen), y=field.y[seen], matrix=field.matrix[seen])
-    optimum = field.pseudo_fit(independent)
-    sane = optimum.converged and abs(optimum.theta[-1]) < 10 * field.scale[-1]
-    return optimum.theta if sane else independent
+    best = field.pseudo_fit(independent)
+    starts: list[np.ndarray] = []
+    for optimum in [
+        best,
+        *(maximise(field.terms, [rival], field.scale) for rival in field.rivals(best.theta)),
+    ]:
+        sane = optimum.converged and abs(optimum.theta[-1]) < 10 * field.scale[-1]
+        if sane and not any(np.allclose(optimum.theta, other, atol=1e-4) for other in starts):
+            starts.append(optimum.theta)
+    return starts or [independent]
 
 
 def _check_both_kinds_of_pair(field: BinaryField) -> None:

@@ -69,12 +69,12 @@ def pseudo_terms(
         for link in range(begin, end if centred else begin):
             nearby[np.uint64(indices[link])] += weights[link] * residual
 
-    for j in range(count if centred else 0):  # The log odds are curved in the parameters, through the trend.
+    for i in range(count if centred else 0):  # The log odds are curved in the parameters, through the trend.
         for k in range(width):
-            bend = nearby[j] * slope[j] * matrix[j, k]
+            bend = nearby[i] * slope[i] * matrix[i, k]
             information[width, k] += bend
             for m in range(k + 1):
-                information[k, m] += eta * (1 - 2 * trend[j]) * bend * matrix[j, m]
+                information[k, m] += eta * (1 - 2 * trend[i]) * bend * matrix[i, m]
     for k in range(width + 1):
         for m in range(k):
             information[m, k] = information[k, m]

@@ -7,6 +7,7 @@ from geomrf._errors import warn
 from geomrf.geometry.lattice import Lattice
 from geomrf.inference.path_sampling import integrate_path
 from geomrf.inference.simulation import Draws, Space
+from geomrf.inference.stochastic_approximation import maximise
 from geomrf.lattice.binary import BinaryField
 from geomrf.lattice.chain import SpinChain, correlation_time
 
@@ -102,39 +103,57 @@ class BinarySimulator:
         return True
 
 
-def log_likelihood(
-    model: BinaryField, theta: np.ndarray, rng: np.random.Generator, n_jobs: int | None, show: bool | str
-) -> tuple[float, float]:
-    """The log-likelihood of the observed sites and its Monte Carlo error."""
-    field, eta = model.field(theta), theta[-1]
-    value = np.sum(field * model.spins) / 2 + eta / 8 * model.spins @ (model.lattice.matrix @ model.spins)
-    whole, error = _log_partition(model.lattice, field, eta, rng, n_jobs, show)
-    if model.gaps.any():
-        inner = model.lattice.subset(model.gaps)
-        part, part_error = _log_partition(inner, model.gap_field(field, eta), eta, rng, n_jobs, show)
-        value, error = value + part, float(np.hypot(error, part_error))
-    return float(value - whole), error
-
-
-def _log_partition(
-    lattice: Lattice,
-    field: np.ndarray | float,
-    eta: float,
+def best_start(
+    model: BinaryField,
+    starts: list[np.ndarray],
     rng: np.random.Generator,
     n_jobs: int | None,
     show: bool | str,
+) -> np.ndarray:
+    """The start that leads to the highest maximum. The centred likelihood can have several."""
+    if len(starts) == 1:
+        return starts[0]
+    heights = []
+    for start in starts:
+        simulator = BinarySimulator(model, rng, n_jobs)
+        rough = maximise(simulator, start, precision=0.2, max_sweeps=20_000, show=show)
+        heights.append(log_likelihood(model, rough.theta, rng, n_jobs, show, tolerance=0.3))
+    # The first start keeps its place unless another is better by more than the noise.
+    values, errors = np.array(heights).T
+    values[0] += 2 * np.hypot(errors[0], errors.max()) + 0.3
+    return starts[np.argmax(values)]
+
+
+def log_likelihood(
+    model: BinaryField,
+    theta: np.ndarray,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    show: bool | str,
+    tolerance: float = 0.05,
 ) -> tuple[float, float]:
-    """By path sampling from independence. Holding the spins' field fixed avoids jumps between phases."""
-    chain = SpinChain(lattice, rng, n_jobs)
+    """The log-likelihood of the observed sites and its Monte Carlo error."""
+    field, eta = model.field(theta), theta[-1]
 
-    def derivative(share: float, count: int) -> np.ndarray:
-        chain.aim(field, share * eta / 2)
-        return eta / 4 * chain.run(count)[:, 0]
+    def log_partition(lattice: Lattice, pull: np.ndarray | float) -> tuple[float, float]:
+        """By path sampling from independence. Holding the spins' field fixed avoids jumps between phases."""
+        chain = SpinChain(lattice, rng, n_jobs)
 
-    budget = (4e9 if lattice.stencil else 4e8) / len(lattice)
-    path = integrate_path(derivative, max_sweeps=int(np.clip(budget, 10_000, 4_000_000)), show=show)
-    independent = np.sum(np.logaddexp(field / 2, -field / 2) + np.zeros(len(lattice)))
-    return float(independent + path.values[-1]), path.error
+        def derivative(share: float, count: int) -> np.ndarray:
+            chain.aim(pull, share * eta / 2)
+            return eta / 4 * chain.run(count)[:, 0]
+
+        budget = int(np.clip((4e9 if lattice.stencil else 4e8) / len(lattice), 10_000, 4_000_000))
+        path = integrate_path(derivative, tolerance=tolerance, max_sweeps=budget, show=show)
+        independent = np.sum(np.logaddexp(pull / 2, -pull / 2) + np.zeros(len(lattice)))
+        return float(independent + path.values[-1]), path.error
+
+    value = np.sum(field * model.spins) / 2 + eta / 8 * model.spins @ (model.lattice.matrix @ model.spins)
+    whole, error = log_partition(model.lattice, field)
+    if model.gaps.any():
+        part, part_error = log_partition(model.lattice.subset(model.gaps), model.gap_field(field, eta))
+        value, error = value + part, float(np.hypot(error, part_error))
+    return float(value - whole), error
 
 
 def probabilities(

@@ -40,7 +40,9 @@ class _Chain:
             if shape[1] < min(shape[0], 4 * LANES):  # Long runs make better vectors.
                 shape, wraps, cells = shape[::-1], wraps[::-1], cells[::-1]
             stride = -(-shape[1] // (2 * LANES)) * LANES + LANES
-            self._layout = Layout(*shape, stride, bool(stencil.queen), bool(wraps[0]), bool(wraps[1]))
+            self._layout = Layout(
+                shape[0], shape[1], stride, bool(stencil.queen), bool(wraps[0]), bool(wraps[1])
+            )
             self._slots = (2 * (cells[0] + 1) + cells[1] % 2) * stride + cells[1] // 2 + 1
             size = (shape[0] + 2) * 2 * stride
         workers = n_jobs or 1

@@ -84,7 +84,7 @@ def read_for_fit(X: Any, y: Any, spec: Spec) -> LatticeData:
         as_binary(column) if response.binary else (as_numbers(column), None)
         for column, response in zip(columns, spec.responses, strict=True)
     ]
-    observed = ~np.isnan([values for values, _ in read])
+    observed: np.ndarray = ~np.isnan([values for values, _ in read])
     covariates, keep = _covariates(sites, spec)
     if spec.missing == "drop":
         keep &= observed.all(axis=0)

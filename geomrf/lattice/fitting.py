@@ -11,7 +11,7 @@ from geomrf.base import Estimate
 from geomrf.inference import monte_carlo_likelihood, stochastic_approximation
 from geomrf.inference.bootstrap import bootstrap
 from geomrf.inference.pseudolikelihood import Optimum, sandwich
-from geomrf.inference.simulation import Simulator
+from geomrf.inference.simulation import MonteCarloFit, Simulator
 
 _ENGINES = {
     "sa": (stochastic_approximation.maximise, "maximum likelihood by stochastic approximation"),
@@ -67,8 +67,6 @@ def fit_by_simulation(
         least_batch=int(np.clip(100_000 // size, 16, 128)),
         show=show,
     )
-    values, jacobian = family.to_user(fit.theta)
-    cov = transform(fit.cov, jacobian)
     if not fit.converged:
         warn(
             f"The fit has not converged after {fit.n_sweeps:,} sweeps. There may be no finite estimate, or the "
@@ -77,6 +75,13 @@ def fit_by_simulation(
         )
     elif (flat := np.sqrt(np.diag(fit.cov)) > 20 * simulator.space.scale).any():
         warn(f"The data say almost nothing about {name_some(np.array(family.names)[flat])}.")
+    return as_estimate(family, fit, words)
+
+
+def as_estimate(family: Family, fit: MonteCarloFit, words: str) -> Estimate:
+    """A Monte Carlo fit in the user's parameters, with its trace and its Monte Carlo errors."""
+    values, jacobian = family.to_user(fit.theta)
+    cov = transform(fit.cov, jacobian)
     trace = {key: fit.trace[key] for key in ("stage", "sweeps", "criterion")}
     for key, suffix in (("theta", ""), ("average", ":average")):
         path = np.array([family.to_user(theta)[0] for theta in fit.trace[key]])

@@ -5,7 +5,7 @@ spread. That keeps sums of squares accurate whatever the size of the data.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -129,7 +129,7 @@ class GaussianField:
             chain.run(spacing, measure=False)
             products = replace(self, y=mean + np.exp(theta[-1] / 2) * chain.values).products(self.counted)
             # Replicates may pass the limit of eta: leaving those out would hide how uncertain it is.
-            optimum = maximise(lambda at, products=products: pseudo_terms(products, at), [theta], self.scale)
+            optimum = maximise(partial(pseudo_terms, products), [theta], self.scale)
             if optimum.converged:
                 row[:] = optimum.theta
         return rows

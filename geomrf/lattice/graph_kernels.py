@@ -55,7 +55,7 @@ def sweep(
                 out[number, 2 + k] = total
 
 
-@njit(**vector_math.INLINE)
+@vector_math.fused
 def _uniform(key: Any, counter: Any) -> float:
     return (vector_math.mix(key + uint64(counter) * uint64(0x9E3779B97F4A7C15)) >> uint64(11)) * 2.0**-53
 

@@ -18,7 +18,7 @@ from numpy import uint64
 
 from geomrf._jit import njit
 from geomrf.lattice import vector_math
-from geomrf.lattice.vector_math import INLINE
+from geomrf.lattice.vector_math import fused
 
 BLOCK_ROWS = 64
 LANES = 16
@@ -35,7 +35,7 @@ class Layout(NamedTuple):
     wrap_columns: bool
 
 
-@njit(**INLINE)
+@fused
 def _offsets(layout: Layout, row: int, parity: int) -> tuple[Any, Any, Any, Any, Any, Any]:
     """Where a run starts, and the runs above, below, to the left, above left and below left of it."""
     above = layout.rows if row == 0 and layout.wrap_rows else row
@@ -51,7 +51,7 @@ def _offsets(layout: Layout, row: int, parity: int) -> tuple[Any, Any, Any, Any,
     )
 
 
-@njit(**INLINE)
+@fused
 def _near(values: np.ndarray, vertical: Any, side: Any, diagonal: Any, j: Any, queen: bool) -> Any:
     """Half of a cell's neighbours. A branch on ``queen`` would cost more than the two further loads."""
     straight, slanted = (
@@ -63,7 +63,7 @@ def _near(values: np.ndarray, vertical: Any, side: Any, diagonal: Any, j: Any, q
     return f32(straight) + f32(slanted) * f32(queen)
 
 
-@njit(**INLINE)
+@fused
 def _mirror(values: np.ndarray, layout: Layout, row: int) -> None:
     even = (row + 1) * 2 * layout.stride + 1
     odd, last = even + layout.stride, layout.columns - 1

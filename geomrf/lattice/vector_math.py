@@ -6,18 +6,18 @@ Calls to the C library would not, so the functions are series, good to a few par
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 from numpy import float32 as f32
 from numpy import int32, uint64
 
-from geomrf._jit import njit
+from geomrf._jit import inlined
 
-# Counting references to arrays (_nrt) would put calls into the loops. Nothing here allocates.
-INLINE = {"forceinline": True, "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+intrinsic: Any = extending.intrinsic
+
+fused = inlined(fastmath={"contract"})
 
 
-@njit(**INLINE)
+@fused
 def mix(z: Any) -> Any:
     """The SplitMix64 finaliser."""
     z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
@@ -54,13 +54,13 @@ def _sqrt(_: Any, x: Any) -> Any:
     return types.float32(types.float32), build
 
 
-@njit(**INLINE)
+@fused
 def uniform(key: Any, counter: Any) -> Any:
     """A number in (0, 1] with 31 random bits."""
     return (f32(_hash(key, counter)) + f32(0.5)) * f32(2.0**-31)
 
 
-@njit(**INLINE)
+@fused
 def exp(x: Any) -> Any:
     """The exponential of ``x`` clipped to 60 either way."""
     x = min(max(x, f32(-60)), f32(60))
@@ -71,7 +71,7 @@ def exp(x: Any) -> Any:
     return series * int32((int32(power) + int32(127)) << int32(23)).view(f32)
 
 
-@njit(**INLINE)
+@fused
 def _log(x: Any) -> Any:
     power = int32(int32(f32(x).view(int32) - int32(0x3F3504F3)) >> int32(23))
     mantissa = int32(f32(x).view(int32) - (power << int32(23))).view(f32)
@@ -82,7 +82,7 @@ def _log(x: Any) -> Any:
     )
 
 
-@njit(**INLINE)
+@fused
 def normal(key: Any, counter: Any) -> Any:
     """Box and Muller's transform, with the angle on a half circle."""
     radius = _sqrt(f32(-2) * _log(uniform(key, counter)))
@@ -92,7 +92,7 @@ def normal(key: Any, counter: Any) -> Any:
     return radius * a * (f32(1) + q * (f32(-1 / 6) + q * (f32(1 / 120) + q * series)))
 
 
-@njit(**INLINE)
+@fused
 def logistic(key: Any, counter: Any) -> Any:
     """A standard logistic variable. Its size and sign are drawn apart, so both tails are finely resolved."""
     tail = uniform(key, counter) * f32(0.5)

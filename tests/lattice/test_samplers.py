@@ -1,0 +1,208 @@
+"""The chains against enumeration and closed forms. Tolerances are 4.5 Monte Carlo standard errors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse, stats
+from scipy.special import ellipk
+
+import geomrf
+from geomrf.geometry.lattice import Lattice, Stencil
+from geomrf.lattice import chain as chains
+from geomrf.lattice import graph_kernels
+from geomrf.lattice.chain import GaussianChain, SpinChain
+from tests.lattice import exact
+from tests.layers import graph_of, grid_weights, raster
+
+HOLED = np.array([[1, 1, 1, 0], [1, 0, 1, 1], [1, 1, 1, 1]], bool)
+GRIDS = {
+    "free": (np.ones((3, 4), bool), False, False),
+    "masked": (HOLED, False, False),
+    "masked queen": (HOLED, True, False),
+    "one row": (np.ones((1, 9), bool), False, True),
+    "odd torus": (np.ones((3, 3), bool), False, True),
+    "odd by even queen torus": (np.ones((3, 4), bool), True, True),
+    "masked odd queen torus": (np.arange(15).reshape(5, 3) % 7 > 0, True, True),
+    "two by five torus": (np.ones((2, 5), bool), False, True),
+}
+
+
+def irregular():
+    rng = np.random.default_rng(1)
+    weights = np.triu(rng.uniform(0.3, 1.5, (10, 10)) * (rng.random((10, 10)) < 0.35), 1)
+    weights[:, 9] = 0
+    return weights + weights.T
+
+
+def case(name):
+    if name == "irregular":
+        return Lattice(np.arange(10), sparse.csr_array(irregular())), irregular()
+    return Lattice(np.flatnonzero(GRIDS[name][0]), Stencil(*GRIDS[name])), grid_weights(*GRIDS[name])
+
+
+def largest_z(rows, expected):
+    means = rows[: len(rows) // 100 * 100].reshape(100, -1, rows.shape[1]).mean(axis=1)
+    return np.max(np.abs(means.mean(axis=0) - expected) / (means.std(axis=0, ddof=1) / 10 + 1e-12))
+
+
+def spin_error(name, coupling, error=1.0):
+    lattice, weights = case(name)
+    field = np.random.default_rng(2).normal(0, 0.4, len(weights))
+    spins = 2 * exact.states(len(weights)) - 1
+    pairs = np.sum(spins @ weights * spins, axis=1) / 2
+    chance = np.exp(spins @ field / 2 + coupling * pairs / 2)
+    chain = SpinChain(lattice, np.random.default_rng(3))
+    chain.aim(field, coupling * error)
+    chain.watch(np.eye(len(weights)))
+    rows = np.delete(chain.run(30_100)[100:], 1, axis=1)
+    return largest_z(rows, chance @ np.column_stack([pairs, spins]) / chance.sum()), chain.stiff
+
+
+@pytest.mark.parametrize("name", [*GRIDS, "irregular"])
+@pytest.mark.parametrize("coupling", [0.25, -0.25, 1.5])
+def test_spins_match_enumeration(name, coupling):
+    coupling = min(coupling, 1.0) if "queen" in name else coupling  # Beyond that they are frozen.
+    z, clustered = spin_error(name, coupling)
+    assert clustered == (coupling > 0.5)
+    assert z < 4.5
+
+
+def test_cluster_updates_match_enumeration_for_repulsion():
+    z, clustered = spin_error("odd torus", -1.2)
+    assert clustered and z < 4.5
+
+
+@pytest.mark.parametrize("name", ["masked", "irregular"])
+def test_a_planted_error_in_the_coupling_is_seen(name):
+    assert spin_error(name, 0.25, error=1.2)[0] > 4.5
+
+
+def test_a_planted_error_in_the_cluster_update_is_seen(monkeypatch):
+    right = graph_kernels.swendsen_wang
+    monkeypatch.setattr(graph_kernels, "swendsen_wang", lambda s, field, *rest: right(s, field / 2, *rest))
+    assert spin_error("irregular", 1.5)[0] > 4.5
+
+
+@pytest.mark.parametrize(("theta", "shape"), [(0.35, (256, 256)), (0.42, (191, 193)), (0.5, (130, 128))])
+def test_energy_matches_onsager(theta, shape):
+    modulus = 2 * np.sinh(2 * theta) / np.cosh(2 * theta) ** 2
+    energy = (1 + 2 / np.pi * (2 * np.tanh(2 * theta) ** 2 - 1) * ellipk(modulus**2)) / np.tanh(2 * theta)
+    mask = np.ones(shape, bool)
+    chain = SpinChain(Lattice(np.arange(mask.size), Stencil(mask, False, True)), np.random.default_rng(4))
+    chain.aim(0.0, 2 * theta)
+    chain.burn_in()
+    assert largest_z(chain.run(8000)[:, :1] / mask.size, energy) < 4.5
+
+
+def gaussian_error(name, share, error=1.0):
+    lattice, weights = case(name)
+    eta, field = share / np.linalg.eigvalsh(weights)[-1 if share > 0 else 0], np.linspace(-1, 1, len(weights))
+    eta *= np.sign(share)
+    cov = exact.gaussian_covariance(weights, eta, 1.0)
+    mean = cov @ field
+    second = cov + np.outer(mean, mean)
+    chain = GaussianChain(lattice, np.random.default_rng(5))
+    chain.aim(field, eta * error, abs(share))
+    chain.watch(np.eye(len(weights)))
+    return largest_z(chain.run(50_200)[200:], [np.sum(weights * second) / 2, np.trace(second), *mean])
+
+
+@pytest.mark.parametrize("name", [*GRIDS, "irregular"])
+@pytest.mark.parametrize("share", [0.97, -0.6])
+def test_gaussian_field_matches_its_moments(name, share):
+    assert gaussian_error(name, share) < 4.5
+
+
+def test_a_planted_error_in_the_gaussian_field_is_seen():
+    assert gaussian_error("masked", -0.6, error=1.03) > 4.5
+
+
+def test_vector_noise_is_normal_and_independent():
+    mask = np.ones((500, 500), bool)
+    chain = GaussianChain(
+        Lattice(np.arange(mask.size), Stencil(mask, False, False)), np.random.default_rng(6)
+    )
+    chain.aim(0.0, 0.0, 0.0)
+    first, second = ((chain.run(1), chain.values)[1] for _ in range(2))
+    assert stats.kstest(np.append(first, second), "norm").pvalue > 1e-4
+    for other in (second, *(np.roll(first, lag) for lag in (1, 2, 4, 32, 500))):
+        for power in (1, 2):
+            assert abs(np.corrcoef(first**power, other**power)[0, 1]) < 4.5 / 500
+
+
+@given(
+    st.integers(1, 140), st.integers(1, 70), st.booleans(), st.booleans(), st.booleans(), st.integers(0, 99)
+)
+def test_reported_statistics_are_those_of_the_state(rows, columns, queen, torus, gaussian, seed):
+    rng = np.random.default_rng(seed)
+    mask = rng.random((rows, columns)) < 0.8
+    mask[0, 0] = True
+    lattice = Lattice(np.flatnonzero(mask), Stencil(mask, queen, torus))
+    chain, loadings = (
+        (GaussianChain if gaussian else SpinChain)(lattice, rng),
+        rng.normal(size=(len(lattice), 2)),
+    )
+    chain.aim(loadings[:, 0], 0.1, *[0.5] * gaussian)
+    chain.watch(loadings)
+    reported, state = chain.run(3)[-1], chain.values.astype(float)
+    assert reported == pytest.approx(
+        [state @ lattice.matrix @ state / 2, state @ state, *state @ loadings], 1e-5, 1e-2
+    )
+
+
+@pytest.mark.parametrize("kind", [SpinChain, GaussianChain])
+def test_threads_give_the_same_chain(kind, monkeypatch):
+    monkeypatch.setattr(chains, "_CELLS_PER_THREAD", 100)
+    mask = np.random.default_rng(0).random((259, 71)) < 0.9
+    runs = []
+    for n_jobs in (1, 2, 3):
+        chain = kind(
+            Lattice(np.flatnonzero(mask), Stencil(mask, True, True)), np.random.default_rng(7), n_jobs
+        )
+        chain.aim(0.1, 0.11, *[0.5] * (kind is GaussianChain))
+        runs.append(np.append(chain.run(20), (chain.run(3, measure=False), chain.values)[1]))
+    assert np.array_equal(runs[0], runs[1]) and np.array_equal(runs[0], runs[2])
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_samples_follow_the_autologistic_definition(centred):
+    slope = np.array([[-1.0, 0.5, 2.0], [0.0, np.nan, 1.0]])
+    model = geomrf.Autologistic(covariates=["slope"], centered=centred)
+    params, mask = {"intercept": -0.8, "slope": 0.5, "eta": 0.9}, ~np.isnan(slope)
+    drawn = (
+        model.sample(raster(slope=slope), 3000, params=params, n_sweeps=30, random_state=0)
+        .to_dataarray()
+        .values
+    )
+    counts = np.bincount((drawn[:, mask] @ 2 ** np.arange(5)).astype(int), minlength=32)
+    expected = np.exp(
+        exact.binary_log_probabilities(grid_weights(mask), -0.8 + 0.5 * slope[mask], 0.9, centred)
+    )
+    assert np.isnan(drawn[:, ~mask]).all()
+    assert stats.chisquare(counts, 3000 * expected).pvalue > 1e-4
+
+
+def test_samples_follow_the_ising_definition_on_a_weighted_graph():
+    weights, spins = irregular(), 2 * exact.states(10) - 1
+    chance = np.exp(0.3 * np.sum(spins @ weights * spins, axis=1) / 2 - 0.2 * spins.sum(axis=1))
+    model = geomrf.Ising(field=True, neighbors=graph_of(weights))
+    drawn = model.sample(
+        pd.DataFrame(index=range(10)), 2000, params={"theta": 0.3, "field": -0.2}, random_state=0
+    )
+    assert largest_z(drawn.to_numpy(float).T, chance @ spins / chance.sum()) < 4.5
+
+
+def test_samples_follow_the_autonormal_definition():
+    params = {"intercept": 5.0, "eta": 0.42, "sigma2": 2.0}
+    template = raster(z=np.where(HOLED, 1.0, np.nan))
+    drawn = (
+        geomrf.AutoNormal()
+        .sample(template, 2000, params=params, random_state=0)
+        .to_dataarray()
+        .values[:, HOLED]
+    )
+    root = np.linalg.cholesky(exact.gaussian_covariance(grid_weights(HOLED), 0.42, 2.0))
+    white = np.linalg.solve(root, (drawn - 5).T)
+    assert np.abs(white @ white.T / 2000 - np.eye(10)).max() < 4.5 * np.sqrt(2 / 2000)

@@ -1,0 +1,115 @@
+"""The model-free engines on models whose answers are known in closed form or by quadrature."""
+
+import numpy as np
+import pytest
+from scipy import integrate, optimize, special
+
+from geomrf.inference import monte_carlo_likelihood, stochastic_approximation
+from geomrf.inference.path_sampling import integrate_path
+from geomrf.inference.simulation import Draws, Space
+
+ENGINES = [stochastic_approximation.maximise, monte_carlo_likelihood.maximise]
+
+
+class Counts:
+    """Binomial counts out of 1,000, with their logits as parameters."""
+
+    def __init__(self, counts, lower=-np.inf):
+        self.counts, self.rng = np.array([counts], float), np.random.default_rng(0)
+        self.space = Space(np.ones(len(counts)), lower)
+
+    def feasible(self, theta):
+        return True
+
+    def simulate(self, theta, n_sweeps):
+        return Draws(
+            self.rng.binomial(1000, special.expit(theta), (n_sweeps, len(theta))).astype(float), self.counts
+        )
+
+
+class Shape:
+    """The density exp(-x ** theta) on x > 0, which has no sufficient statistic."""
+
+    space = Space(np.array([0.5]))
+
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+        self.x = self.rng.gamma(1 / 1.5, size=(1, 200)) ** (1 / 1.5)
+
+    def feasible(self, theta):
+        return theta[0] > 0.1
+
+    def simulate(self, theta, n_sweeps):
+        drawn = self.rng.gamma(1 / theta[0], size=(n_sweeps, 200)) ** (1 / theta[0])
+        first, second = (
+            [-np.sum(x**theta * np.log(x) ** power, axis=1, keepdims=True) for x in (drawn, self.x)]
+            for power in (1, 2)
+        )
+        return Draws(*first, second[0].mean() - second[1])
+
+    def loglik(self, theta):
+        return -np.sum(self.x**theta) - 200 * special.gammaln(1 + 1 / theta)
+
+
+class Noisy:
+    """A latent normal mean of 100 values, each seen through noise of variance 4: 80% of the information is lost."""
+
+    space = Space(np.ones(1))
+
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def feasible(self, theta):
+        return True
+
+    def simulate(self, theta, n_sweeps):
+        model, data = self.rng.standard_normal((2, n_sweeps, 1))
+        return Draws(100 * theta + 10 * model, 100 * (0.8 * theta + 0.2 * 3.0) + np.sqrt(80) * data)
+
+
+def assert_found(fit, theta, errors):
+    assert fit.converged
+    assert np.all(np.abs(fit.theta - theta) < 0.1 * errors)
+    assert np.sqrt(np.diag(fit.cov)) == pytest.approx(errors, rel=0.1)
+
+
+@pytest.mark.parametrize("maximise", ENGINES)
+def test_a_bad_start(maximise):
+    fit = maximise(Counts([300, 950]), np.array([15.0, -15.0]))
+    assert_found(fit, special.logit([0.3, 0.95]), 1 / np.sqrt([210, 47.5]))
+
+
+@pytest.mark.parametrize("maximise", ENGINES)
+def test_no_sufficient_statistic(maximise):
+    model = Shape()
+    best = optimize.minimize_scalar(lambda theta: -model.loglik(theta), bounds=(0.5, 4)).x
+    curvature = -np.diff([model.loglik(best + shift) for shift in (-1e-3, 0, 1e-3)], 2) / 1e-6
+    assert_found(maximise(model, np.array([5.0])), best, curvature**-0.5)
+
+
+@pytest.mark.parametrize("maximise", ENGINES)
+def test_latent_values(maximise):
+    assert_found(maximise(Noisy(), np.array([-5.0])), 3.0, np.sqrt([5 / 100]))
+
+
+@pytest.mark.parametrize("maximise", ENGINES)
+def test_an_estimate_on_a_limit(maximise):
+    fit = maximise(Counts([300, 700], lower=0.0), np.array([2.0, 2.0]))
+    assert fit.converged and fit.on_boundary.tolist() == [True, False]
+    assert fit.theta == pytest.approx([0, special.logit(0.7)], abs=0.1 / np.sqrt(210))
+
+
+@pytest.mark.parametrize("maximise", ENGINES)
+def test_a_maximum_at_infinity_is_not_converged(maximise):
+    assert not maximise(Counts([1000]), np.zeros(1), max_sweeps=200_000).converged
+
+
+def test_path_sampling_matches_quadrature():
+    rng = np.random.default_rng(0)
+
+    def mean(t):
+        return 30 * np.tanh(40 * (t - 0.37))
+
+    path = integrate_path(lambda t, count: mean(t) + 5 * rng.standard_normal(count), tolerance=0.02)
+    assert path.error <= 0.02
+    assert path.values[-1] == pytest.approx(integrate.quad(mean, 0, 1, points=[0.37])[0], abs=4 * path.error)
