@@ -22,6 +22,7 @@ _HOMES = {
     "DistanceBand": "geometry.rules",
     "KNN": "geometry.rules",
     "compare": "_comparison",
+    "s_value": "lattice.dependence",
     "load": "_loading",
     "write": "_export",
 }

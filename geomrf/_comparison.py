@@ -1,0 +1,130 @@
+"""A table of the scores of models that were fitted to the same data."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from geomrf._errors import InputError, warn
+from geomrf.base import SpatialEstimator
+from geomrf.geometry.columns import as_numbers, check_names
+from geomrf.geometry.design import complete_rows
+from geomrf.geometry.sites import as_sites
+from geomrf.lattice.data import LatticeData
+
+
+def compare(models: Iterable[SpatialEstimator] | Mapping[Hashable, SpatialEstimator]) -> pd.DataFrame:
+    """The scores of fitted models, a row for each in the order given.
+
+    Lower is better for ``aic`` and ``crps``, and higher for ``loglik`` and ``skill``. A score that a model does
+    not have is NaN. Log-likelihoods that take simulation are computed now, and kept.
+
+    Parameters
+    ----------
+    models : list or dict
+        Models fitted to the same observations. The keys of a dict label the rows; otherwise the classes do.
+
+    Examples
+    --------
+    >>> import geomrf
+    >>> wheat = geomrf.datasets.load_mercer_hall_wheat()
+    >>> models = {kind: geomrf.AutoNormal(neighbors=kind).fit(wheat, "yield") for kind in ("rook", "queen")}
+    >>> geomrf.compare(models)["aic"].idxmin()
+    'rook'
+    """
+    named = _named(models)
+    (first, reference), *others = ((label, _observations(model)) for label, model in named.items())
+    for label, own in others:
+        if difference := _difference(reference, own):
+            raise InputError(
+                f"The models {first!r} and {label!r} were fitted to different data, so their scores cannot be "
+                f"compared: {difference}"
+            )
+    for label, model in named.items():
+        if not model.converged_:
+            warn(f"The model {label!r} has not converged, so its scores may mislead.")
+    table = pd.DataFrame([model._scores() for model in named.values()])
+    return table.set_axis(pd.Index(list(named), name="model", tupleize_cols=False))
+
+
+def _named(models: Any) -> dict[Hashable, SpatialEstimator]:
+    if not isinstance(models, Iterable) or isinstance(models, str):
+        raise TypeError(f"models must be a list or a dict of fitted models; got {type(models).__name__}.")
+    listed = list(models.values() if isinstance(models, Mapping) else models)
+    if not listed:
+        raise InputError("There are no models to compare.")
+    for model in listed:
+        if not isinstance(model, SpatialEstimator):
+            raise TypeError(f"compare takes fitted geomrf models; got {type(model).__name__}.")
+    if isinstance(models, Mapping):
+        return dict(models)
+    kinds = [type(model).__name__ for model in listed]
+    counts = Counter(kinds)
+    labels = [
+        f"{kind} {kinds[: at + 1].count(kind)}" if counts[kind] > 1 else kind for at, kind in enumerate(kinds)
+    ]
+    return dict(zip(labels, listed, strict=True))
+
+
+class _Observations(NamedTuple):
+    """What a model's scores are scores of."""
+
+    kind: str
+    #: The same rows of values in each order under which another model may hold them.
+    orders: list[np.ndarray]
+    window: Any = None
+
+
+def _observations(model: SpatialEstimator) -> _Observations:
+    data, (X, y) = model._data, model._given
+    if isinstance(data, LatticeData):
+        kinds = ["a continuous" if one.classes is None else "a binary" for one in data.variables]
+        values, positions = np.column_stack([one.values for one in data.variables]), data.lattice.positions
+        seen = ~np.isnan(values).all(axis=1)
+        values, positions = values[seen], positions[seen]
+        return _Observations(
+            f"{' and '.join(kinds)} response", [values, *_orders(values, positions, data.sites.index)]
+        )
+    if hasattr(model, "window_") and y is None:
+        xy = shapely.get_coordinates(np.asarray(X.geometry))
+        return _Observations("a point pattern", [xy[np.lexsort(xy.T)]], model.window_)
+    sites, trials = as_sites(X), getattr(model, "trials", None)
+    y = sites.names[0] if y is None else y
+    columns = [sites.column(y) if np.isscalar(y) else sites.align(y)]
+    if isinstance(trials, str):
+        columns.append(sites.column(trials))
+    values = np.column_stack([as_numbers(column) for column in columns])
+    covariates = {name: sites.column(name) for name in check_names(getattr(model, "covariates", None))}
+    rows = np.flatnonzero(complete_rows(covariates, len(values)) & ~np.isnan(values).any(axis=1))
+    kind = "replicated measurements" if hasattr(model, "replicate") else "counts"
+    return _Observations(kind, _orders(values[rows], rows, sites.index))
+
+
+def _orders(values: np.ndarray, positions: np.ndarray, index: pd.Index) -> list[np.ndarray]:
+    """The values in the order of the input, and in that of its ids."""
+    ids = index[positions]
+    keys = ids.to_numpy() if ids.dtype.kind in "iuf" else np.array(list(map(str, ids)))
+    return [values[np.argsort(positions)], values[np.argsort(keys, kind="stable")]]
+
+
+def _difference(one: _Observations, other: _Observations) -> str:
+    """In words, with the remedy; empty if there is none."""
+    if one.kind != other.kind:
+        hint = " BivariateMRF(fixed={'rho': 0}) fits two separate models." * (
+            " and " in one.kind + other.kind
+        )
+        return f"one describes {one.kind} and the other {other.kind}.{hint}"
+    counts = [int(np.isfinite(side.orders[0]).any(axis=1).sum()) for side in (one, other)]
+    if one.orders[0].shape != other.orders[0].shape:
+        return (
+            f"they use {counts[0]:,} and {counts[1]:,} observations. If a covariate or a response has missing "
+            "values, drop those sites for every model."
+        )
+    if not any(np.array_equal(a, b, equal_nan=True) for a in one.orders for b in other.orders):
+        return "their observed values differ. Fit them to the same layer and response, in the same units."
+    if one.window is not None and not shapely.equals(one.window, other.window):
+        return "their windows differ. Give both the same window=."
+    return ""

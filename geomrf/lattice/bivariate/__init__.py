@@ -1,0 +1,1 @@
+"""A binary and a Gaussian response on one lattice (Harms 2019)."""
