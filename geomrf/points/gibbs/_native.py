@@ -3,9 +3,10 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+intrinsic: Any = extending.intrinsic  # Untyped, as callers leave out the first argument.
 
 #: Points are stored in groups of this many x values followed by as many y values.
 LANES = 8

@@ -19,7 +19,7 @@ from geomrf.points.gibbs.potentials import TIE, Potential
 
 #: A saved model has this before the function's name, in place of the function.
 STORED = "function:"
-_TRUNCATION = 1e-4
+_TRUNCATION = 1e-5
 _TABLE_ERROR = 1e-5
 _MOST_KNOTS = 200_000
 
@@ -102,7 +102,7 @@ class Custom(Potential):
             )
         if self.radius:
             return law
-        last = np.max(np.flatnonzero(np.abs(energies) > _TRUNCATION), initial=0)
+        last = int(np.flatnonzero(np.abs(energies) > _TRUNCATION).max(initial=0))
         return law._replace(reach=float(distances[min(last + 1, len(distances) - 1)]))
 
     def theta(self, params: np.ndarray) -> np.ndarray:

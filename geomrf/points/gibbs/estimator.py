@@ -50,7 +50,7 @@ class GibbsProcess(SpatialEstimator):
         Maximum likelihood by stochastic approximation, under either of its names, or pseudo-likelihood.
     radius : float, optional
         The Strauss radius, by default chosen by profile pseudo-likelihood. For a function, the distance
-        beyond which it counts as zero, by default where it falls below 0.0001.
+        beyond which it counts as zero, by default where it falls below 0.00001.
     hard_core : float, optional
         The least distance under "strauss_hard_core"; by default just under that of the closest pair.
     kappa : float, optional

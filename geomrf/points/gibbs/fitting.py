@@ -85,11 +85,12 @@ class _Model:
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Fit the potential, and warn where the result is doubtful."""
-    frame, xy, extras = problem.frame, problem.xy, dict[str, Any]()
+    frame, xy, doubt = problem.frame, problem.xy, 0.0
+    extras: dict[str, Any] = {}
     potential, start = problem.potential, _given_start(problem.potential, settings.start)
     clustered = is_clustered(xy, frame, stream(settings.seed, "clustering"))
     if isinstance(potential, Strauss):
-        potential = _with_radii(problem, potential, clustered)
+        potential, doubt = _with_radii(problem, potential, clustered)
         extras = {"radius": potential.radius, "hard_core": potential.hard_core}
     if isinstance(potential, Custom):
         potential.check_smooth(potential.first)
@@ -118,7 +119,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     slopes = potential.slopes(found.theta)
     return Estimate(
         pd.Series(potential.params(found.theta), list(potential.names)),
-        found.cov * np.outer(slopes, slopes),
+        found.cov * np.outer(slopes, slopes) + doubt,
         "maximum pseudo-likelihood" if pseudo else "maximum likelihood by stochastic approximation",
         found.converged,
         len(extras.get("trace", ())),
@@ -136,8 +137,9 @@ def _given_start(potential: Potential, start: Any) -> np.ndarray | None:
     return np.clip(potential.theta(values), potential.space.lower, potential.space.upper)
 
 
-def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> Strauss:
-    frame, radius, core = problem.frame, potential.radius, potential.hard_core
+def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> tuple[Strauss, float]:
+    """The potential with its missing lengths estimated, and the variance that this adds to gamma."""
+    frame, radius, core, doubt = problem.frame, potential.radius, potential.hard_core, 0.0
     if core is None:
         # The likelihood is largest at the closest pair's distance, which is always a little too large.
         core = float(problem.nearest.min() * frame.unit * frame.n / (frame.n + 1))
@@ -148,10 +150,11 @@ def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> Straus
     if radius is None and clustered:  # A search would find only the precision of the coordinates.
         radius = max(frame.unit / 2, 1.5 * core)
     elif radius is None:
-        radius = frame.unit * best_radius(problem.xy, frame, core / frame.unit, quadrature(frame))
+        radius, doubt = best_radius(problem.xy, frame, core / frame.unit, quadrature(frame))
+        radius *= frame.unit
     potential = replace(potential, radius=radius, hard_core=core)
     check_work(potential.law(np.zeros(1)), frame)
-    return potential
+    return potential, doubt
 
 
 def _likelihood(

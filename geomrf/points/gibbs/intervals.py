@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.optimize import brentq
-from scipy.special import exprel
 
 from geomrf.points.gibbs.custom import Custom
 from geomrf.points.gibbs.pairs import total_energy
@@ -39,8 +39,9 @@ def limits(
 def _drop(xy: np.ndarray, potential: Potential, estimate: float, error: float) -> Callable[[float], float]:
     """How far the log-likelihood lies below its maximum.
 
-    The pattern's energy is exact. The log normalising constant is taken to be exponential in ``theta``, as it
-    is when few pairs interact, with the slope and the curvature that the fit found.
+    The pattern's energy is exact. The slope of the log normalising constant is continued from the value and
+    the rate of change that the fit found, in a form that is exact when few pairs interact: as a power of
+    gamma, or in proportion to the area of a core, less a correction for overlap.
     """
 
     def energy(theta: float) -> float:
@@ -51,11 +52,12 @@ def _drop(xy: np.ndarray, potential: Potential, estimate: float, error: float) -
     slope = max((after - before) / (2 * step), 1e-9)
     rate = ((before - 2 * centre + after) / step**2 - error**-2) / slope
 
-    def drop(theta: float) -> float:
-        shift = theta - estimate
-        return energy(theta) - centre - slope * shift * float(exprel(min(rate * shift, 50)))
+    def growth(shift: float) -> float:
+        if isinstance(potential, Core) and shift < 0 < rate < 1:
+            return math.exp(shift + (rate - 1) * math.expm1(shift))
+        return math.exp(min(rate * shift, 50))
 
-    return drop
+    return lambda theta: energy(theta) - centre - slope * quad(growth, 0, theta - estimate)[0]
 
 
 def _sparse_drop(xy: np.ndarray, potential: Potential, estimate: float) -> Callable[[float], float]:

@@ -92,7 +92,7 @@ class VerySoftCore(Core):
 
     names = ("tau",)
     description = "very soft core"
-    truncation = 1e-4
+    truncation = 1e-5
 
     @property
     def space(self) -> Space:

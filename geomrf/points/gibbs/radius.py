@@ -21,29 +21,35 @@ def search_range(frame: Frame, hard_core: float) -> tuple[float, float]:
     return low, max(min(2.0, math.sqrt(frame.n) / 3), 1.5 * low)
 
 
-def best_radius(xy: np.ndarray, frame: Frame, hard_core: float, nodes: np.ndarray) -> float:
-    """The radius with the largest pseudo-likelihood, from ever finer grids. Lengths are in mean spacings."""
+def best_radius(xy: np.ndarray, frame: Frame, hard_core: float, nodes: np.ndarray) -> tuple[float, float]:
+    """The radius with the largest pseudo-likelihood, in mean spacings, and the variance that it adds to gamma.
+
+    That is the mean squared change in gamma over the radii, each weighted by its likelihood, for which the
+    root of the pseudo-likelihood stands in.
+    """
     low, high = search_range(frame, hard_core)
     radii = np.linspace(low, high, _CANDIDATES)
-    for _ in range(2 + (frame.n > 2000)):
-        gains = profile(xy, frame, hard_core, nodes, radii)
-        best = int(np.argmax(gains))
-        if gains[best] < 1e-6:  # No radius shows repulsion, and gamma will be 1 for any.
-            return max(low, 0.5)
-        radius = float(radii[best])
+    gains, gammas = profile(xy, frame, hard_core, nodes, radii)
+    if gains.max() < 1e-6:  # No radius shows repulsion, and gamma will be 1 for any.
+        return max(low, 0.5), 0.0
+    best = int(np.argmax(gains))
+    variance = float(softmax(gains / 2) @ (gammas - gammas[best]) ** 2)
+    for _ in range(1 + (frame.n > 2000)):
         around = np.linspace(radii[max(best - 2, 0)], radii[min(best + 2, len(radii) - 1)], _CANDIDATES)
-        radii = np.union1d(around, radius)
+        radii = np.union1d(around, radii[best])
+        best = int(np.argmax(profile(xy, frame, hard_core, nodes, radii)[0]))
+    radius = float(radii[best])
     if radius > 0.99 * high:
         warn(
             f"The best radius is the largest that was tried, {high * frame.unit:.4g}. Try giving a larger one."
         )
-    return radius
+    return radius, variance
 
 
 def profile(
     xy: np.ndarray, frame: Frame, hard_core: float, nodes: np.ndarray, radii: np.ndarray
-) -> np.ndarray:
-    """For each radius, how far the log pseudo-likelihood rises above that at gamma = 1.
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each radius, how far the log pseudo-likelihood rises above that at gamma = 1, and the best gamma.
 
     The points' integrals, which differ by a share of order 1 / n, are replaced by their mean. One table of
     the nodes by their number of neighbours then serves every radius and gamma.
@@ -62,7 +68,8 @@ def profile(
         theta = (low + high) / 2
         more = softmax(logs - np.outer(theta, k), axis=1) @ k > observed
         low, high = np.where(more, theta, low), np.where(more, high, theta)
-    return n * (logsumexp(logs, axis=1) - logsumexp(logs - np.outer(low, k), axis=1) - low * observed)
+    gains = n * (logsumexp(logs, axis=1) - logsumexp(logs - np.outer(low, k), axis=1) - low * observed)
+    return gains, np.exp(-low)
 
 
 @njit
