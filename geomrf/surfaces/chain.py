@@ -37,11 +37,13 @@ class SurfaceSampler:
             moves.iterate()
             if keep:
                 record = {name: np.array(value)[None] for name, value in moves.summaries().items()}
-                if (iteration - schedule.warmup) // schedule.thin % self.stride == 0:
-                    record |= {f"full_{name}": value for name, value in record.items()}
-                    record |= {f"full_{name}": value for name, value in moves.snapshot().items()}
                 for name, value in record.items():
                     kept[name].append(value)
+                full = (iteration - schedule.warmup) // schedule.thin % self.stride == 0
+                # Every leg with a draw must have every key, if only with no rows.
+                if full or "full_tau2" not in kept:
+                    for name, value in (record | moves.snapshot()).items():
+                        kept[f"full_{name}"].append(value if full else value[:0])
         for name, value in state.items():
             state[name] = np.asarray(value)
         return {name: np.concatenate(values) for name, values in kept.items()}

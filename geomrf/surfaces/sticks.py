@@ -13,7 +13,7 @@ def to_means(scores: np.ndarray, nu: float) -> np.ndarray:
 
 def to_scores(means: np.ndarray, nu: float) -> np.ndarray:
     """The inverse of `to_means`."""
-    return means if nu == 1 else -ndtri_exp(log_ndtr(-means) * nu)
+    return means if nu == 1 else -ndtri_exp(np.minimum(log_ndtr(-means) * nu, -1e-300))
 
 
 def log_prior(means: np.ndarray, nu: float, factor: Factor) -> np.ndarray:

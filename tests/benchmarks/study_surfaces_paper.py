@@ -65,10 +65,9 @@ def main(figure=None):
     partners = np.argsort(apart)[[1, 10, 49]]
     fig, axes = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
     axes[0].fill_between(VALUES, truth, color="0.85", label="truth")
-    print(
-        f"| Model | Bimodal sites | Sites | {' | '.join(f'Pair {d:.1f} apart' for d in apart[partners])} | Surfaces | Largest R-hat |"
-    )
-    for selection, count in (("local", 30), ("global", 60), ("independent", 20), ("common", 20)):
+    heads = " | ".join(f"Pair {d:.1f} apart" for d in apart[partners])
+    print(f"| Model | Bimodal sites | Sites | {heads} | Surfaces | Largest R-hat |")
+    for selection, count in (("local", 20), ("global", 60), ("independent", 20), ("common", 20)):
         model = geomrf.SpatialDirichletProcess(
             replicate="day", selection=selection, n_surfaces=count, random_state=0, progress=False
         )
