@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from geomrf.inference.chains import Arrays, Schedule
-from geomrf.surfaces.correlation import factors
+from geomrf.surfaces.correlation import cholesky, factors
 from geomrf.surfaces.model import Model, Panel
 
 
@@ -104,5 +105,5 @@ class Moves:
 
     def normal(self, precision: np.ndarray, right: np.ndarray) -> np.ndarray:
         """A normal draw with this precision and the mean ``precision⁻¹ right``."""
-        noise = np.linalg.cholesky(precision) @ self.rng.standard_normal(len(right))
-        return np.linalg.solve(precision, right + noise)
+        upper = cholesky(precision)
+        return lapack.dpotrs(upper, right + self.rng.standard_normal(len(right)) @ upper)[0]

@@ -1,7 +1,8 @@
 """Matérn correlation, and the factors of a correlation matrix."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -36,6 +37,27 @@ def _tabulated(smoothness: float) -> CubicSpline:
     return CubicSpline(knots, 2 * (x / 2) ** smoothness * kv(smoothness, x) / gamma(smoothness))
 
 
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The upper Cholesky factor, without the checks that cost more than a small matrix does."""
+    upper, failed = lapack.dpotrf(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("A covariance matrix is not positive definite.")
+    return upper
+
+
+class _Lazy:
+    """`functools.cached_property` without the lock by which Python 3.11 would make parallel chains take turns."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self.compute = compute
+
+    def __get__(self, owner: Any, _: Any = None) -> Any:
+        if owner is None:
+            return self
+        value = vars(owner)[self.compute.__name__] = self.compute(owner)
+        return value
+
+
 class Factor:
     """The correlation matrix of some places, with its factors computed on first use."""
 
@@ -44,30 +66,27 @@ class Factor:
         self.matrix = correlate(distance, self.reach, smoothness)
         np.fill_diagonal(self.matrix, 1.0)
 
-    @cached_property
+    @_Lazy
     def root(self) -> np.ndarray:
         """The lower Cholesky factor."""
-        upper, failed = lapack.dpotrf(self.matrix)
-        if failed:
-            raise np.linalg.LinAlgError("A correlation matrix is not positive definite.")
-        return upper.T
+        return cholesky(self.matrix).T
 
-    @cached_property
+    @_Lazy
     def log_det(self) -> float:
         """The log-determinant."""
         return 2 * float(np.log(self.root.diagonal()).sum())
 
-    @cached_property
+    @_Lazy
     def whitener(self) -> np.ndarray:
         """The inverse of `root`."""
         return lapack.dtrtri(self.root.T)[0].T
 
-    @cached_property
+    @_Lazy
     def inverse(self) -> np.ndarray:
         """The precision matrix."""
         return self.whitener.T @ self.whitener
 
-    @cached_property
+    @_Lazy
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues, and the eigenvectors as columns."""
         return np.linalg.eigh(self.matrix)

@@ -6,13 +6,13 @@ The others are integrated out, and their rows hold nothing of meaning.
 
 import numpy as np
 
-from geomrf._jit import njit
+from geomrf._jit import inlined, njit
 
 #: Lets sums vectorise, and keeps infinities meaningful.
 FAST = {"reassoc", "contract", "nsz", "arcp"}
 
 
-@njit
+@inlined()
 def depth(labels: np.ndarray, count: int) -> int:
     """How many fields bear on one replicate's labels, with ``count`` surfaces."""
     top = 0
@@ -21,7 +21,7 @@ def depth(labels: np.ndarray, count: int) -> int:
     return min(top + 1, count - 1)
 
 
-@njit(fastmath=FAST)
+@inlined(fastmath=FAST)
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """The inner product, without the cost of a call to BLAS."""
     total = 0.0

@@ -58,7 +58,8 @@ class LocalMoves(Moves):
         self._update_surfaces()
         self._update_noise()
         self._update_labels()
-        self._update_selection_parameters()
+        if self.rng.random() < _REPLICATE_SHARE:  # These move no faster than the fields do.
+            self._update_selection_parameters()
         # The more data, the dearer an exchange is and the less often it succeeds.
         if self.model.n_surfaces > 2 and self.rng.random() < 150 / self.panel.y.size:
             self._exchange_order(int(self.rng.integers(self.model.n_surfaces - 2)))

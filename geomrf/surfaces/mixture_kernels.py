@@ -29,7 +29,7 @@ def _compact(part: np.ndarray) -> tuple[np.ndarray, float, float]:
     return kept[:count], mean, math.sqrt(variance)
 
 
-@njit(fastmath=FAST)
+@njit(fastmath=FAST, _nrt=False)
 def _evaluate(kept: np.ndarray, x: float) -> tuple[float, float]:
     below = density = 0.0
     for c in range(len(kept)):

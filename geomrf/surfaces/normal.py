@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr
 
-from geomrf._jit import njit
+from geomrf._jit import inlined
 
 _EDGE, _PER_UNIT = 16.0, 32
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -16,7 +16,7 @@ _CDF = np.exp(_LOG_CDF)
 _DENSITY = _CDF * _LOG_SLOPE
 
 
-@njit(inline="always")
+@inlined()
 def _interpolate(values: np.ndarray, slopes: np.ndarray, x: float) -> tuple[float, float]:
     """The cubic through the two nearest knots, and its slope."""
     position = (x + _EDGE) * _PER_UNIT
@@ -29,7 +29,7 @@ def _interpolate(values: np.ndarray, slopes: np.ndarray, x: float) -> tuple[floa
     )
 
 
-@njit
+@inlined()
 def log_cdf(x: float) -> float:
     """The logarithm of the distribution function, to 1e-9. A table is faster than ``erfc``."""
     if x > 7.0:
@@ -40,7 +40,7 @@ def log_cdf(x: float) -> float:
     return _interpolate(_LOG_CDF, _LOG_SLOPE, x)[0]
 
 
-@njit
+@inlined()
 def cdf_and_density(x: float) -> tuple[float, float]:
     """The distribution function to 1e-8 and the density to 1e-6, from a table."""
     if not abs(x) < 7.0:
@@ -48,7 +48,7 @@ def cdf_and_density(x: float) -> tuple[float, float]:
     return _interpolate(_CDF, _DENSITY, x)
 
 
-@njit(inline="always")
+@inlined()
 def positive_normal(mean: float, rng: np.random.Generator) -> float:
     """A draw from N(mean, 1) given that it is positive, exact for any mean (Robert 1995)."""
     value = 0.0
@@ -63,7 +63,7 @@ def positive_normal(mean: float, rng: np.random.Generator) -> float:
     return value
 
 
-@njit
+@inlined()
 def choose(log_weights: np.ndarray, uniform: float) -> int:
     """An index drawn by its log weight. The array is overwritten."""
     top, total = -np.inf, 0.0

@@ -94,7 +94,7 @@ def _label_priors(
         log_prior[t, last] = stick
 
 
-@njit
+@njit(_nrt=False)
 def _exchange(
     i: int,
     labels: np.ndarray,
@@ -122,7 +122,7 @@ def _exchange(
                     labels[t, i] = a + b - labels[t, i]
 
 
-@njit
+@njit(_nrt=False)
 def _draw_through(
     field: np.ndarray,
     i: int,

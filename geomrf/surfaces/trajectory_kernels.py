@@ -75,7 +75,7 @@ def update_fields(
             pull[i] -= weight[i] * (surfaces[labels[t, i], i] - before[i])
 
 
-@njit(fastmath=FAST)
+@njit(fastmath=FAST, _nrt=False)
 def _swing(
     z: np.ndarray,
     speed: np.ndarray,

@@ -1,0 +1,32 @@
+"""Data from the spatial Dirichlet process, fitted with the default priors and shortened chains."""
+
+from functools import partial
+
+import geopandas as gpd
+import numpy as np
+
+import geomrf
+from tests.benchmarks.harness import Study
+
+STATIONS, DAYS = 25, 16
+
+
+def replicate(options, truth, seed):
+    rng = np.random.default_rng(seed)
+    xy = np.tile(rng.uniform(0, 100, (STATIONS, 2)), (DAYS, 1))
+    columns = {"day": np.repeat(np.arange(DAYS), STATIONS), "x": rng.normal(size=len(xy))}
+    data = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T))
+    model = geomrf.SpatialDirichletProcess(
+        replicate="day", covariates="x", random_state=seed, progress=False, **options
+    )
+    return model.fit(model.sample(data, params=truth, random_state=seed), "sample_0"), truth
+
+
+TRUTH = {"intercept": 10, "x": 2, "tau2": 0.1, "sigma2": 1, "range": 25}
+LOCAL = {"chains": 2, "warmup": 400, "draws": 200, "thin": 4}
+STUDIES = [
+    Study(
+        f"`SpatialDirichletProcess`, {STATIONS} stations, {DAYS} replicates, 2 chains of 1,200 iterations",
+        partial(replicate, LOCAL, TRUTH | {"selection_range": 40}),
+    )
+]

@@ -1,0 +1,16 @@
+"""The joint-distribution test of every sampler, at a greater length than the test suite's.
+
+Usage: python -m tests.benchmarks.study_surfaces_joint
+"""
+
+import numpy as np
+
+from tests.surfaces.joint import MODELS, z_scores
+
+if __name__ == "__main__":
+    print("| Model | Statistics | Root mean square z | Largest z |")
+    for name, model in MODELS.items():
+        z = z_scores(model, 25_000, seed=1).abs()
+        print(
+            f"| {name} | {len(z)} | {np.sqrt((z**2).mean()):.2f} | {z.max():.1f} ({z.idxmax()}) |", flush=True
+        )
