@@ -13,6 +13,7 @@ from geomrf.base import SpatialEstimator
 from geomrf.geometry.columns import as_numbers, check_names
 from geomrf.geometry.design import complete_rows
 from geomrf.geometry.sites import as_sites
+from geomrf.lattice.beta_binomial.counts import read_trials
 from geomrf.lattice.data import LatticeData
 
 
@@ -84,23 +85,21 @@ def _observations(model: SpatialEstimator) -> _Observations:
         kinds = ["a continuous" if one.classes is None else "a binary" for one in data.variables]
         values, positions = np.column_stack([one.values for one in data.variables]), data.lattice.positions
         seen = ~np.isnan(values).all(axis=1)
-        values, positions = values[seen], positions[seen]
-        return _Observations(
-            f"{' and '.join(kinds)} response", [values, *_orders(values, positions, data.sites.index)]
-        )
-    if hasattr(model, "window_") and y is None:
+        if hasattr(model, "trials"):
+            kinds, values = (
+                ["a count"],
+                np.column_stack([values, read_trials(data, model.trials, needed=False)]),
+            )
+        orders = _orders(values[seen], positions[seen], data.sites.index)
+        return _Observations(f"{' and '.join(kinds)} response", [values[seen], *orders])
+    if hasattr(model, "window_"):
         xy = shapely.get_coordinates(np.asarray(X.geometry))
         return _Observations("a point pattern", [xy[np.lexsort(xy.T)]], model.window_)
-    sites, trials = as_sites(X), getattr(model, "trials", None)
-    y = sites.names[0] if y is None else y
-    columns = [sites.column(y) if np.isscalar(y) else sites.align(y)]
-    if isinstance(trials, str):
-        columns.append(sites.column(trials))
-    values = np.column_stack([as_numbers(column) for column in columns])
+    sites = as_sites(X)
+    values = as_numbers(sites.column(y) if np.isscalar(y) else sites.align(y))
     covariates = {name: sites.column(name) for name in check_names(getattr(model, "covariates", None))}
-    rows = np.flatnonzero(complete_rows(covariates, len(values)) & ~np.isnan(values).any(axis=1))
-    kind = "replicated measurements" if hasattr(model, "replicate") else "counts"
-    return _Observations(kind, _orders(values[rows], rows, sites.index))
+    rows = np.flatnonzero(complete_rows(covariates, len(values)) & ~np.isnan(values))
+    return _Observations("replicated measurements", _orders(values[rows, None], rows, sites.index))
 
 
 def _orders(values: np.ndarray, positions: np.ndarray, index: pd.Index) -> list[np.ndarray]:
@@ -117,8 +116,8 @@ def _difference(one: _Observations, other: _Observations) -> str:
             " and " in one.kind + other.kind
         )
         return f"one describes {one.kind} and the other {other.kind}.{hint}"
-    counts = [int(np.isfinite(side.orders[0]).any(axis=1).sum()) for side in (one, other)]
-    if one.orders[0].shape != other.orders[0].shape:
+    counts = [len(side.orders[0]) for side in (one, other)]
+    if counts[0] != counts[1]:
         return (
             f"they use {counts[0]:,} and {counts[1]:,} observations. If a covariate or a response has missing "
             "values, drop those sites for every model."

@@ -12,6 +12,7 @@ REGIMES = {
     "weak": parameters(),
     "negative": parameters(eta_y=-0.5, eta_z=-0.12, rho=-0.8),
     "near the limit": parameters(eta_y=0.1, eta_z=0.97 * LIMIT, rho=0.15),
+    "at the limit": parameters(eta_y=0.1, eta_z=0.999 * LIMIT, rho=0.05),
     "two phases": parameters(eta_y=1.2, eta_z=0.9 * LIMIT, rho=0.9, binary=(0.05, 0.1)),
     "mixed signs": parameters(eta_y=-1.5, eta_z=0.9 * LIMIT, rho=-1.2),
 }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomrf.lattice.bivariate import chain_kernels
-from geomrf.lattice.bivariate.energy import Energy
+from geomrf.lattice.bivariate.energy import Energy, slopes, solve
 from geomrf.lattice.chain import correlation_time
 
 _UPDATES_PER_CALL = 10_000_000  # Kernels return this often, so that Ctrl-C is seen.
@@ -30,6 +30,7 @@ class JointChain:
 
     def __init__(self, energy: Energy, rng: np.random.Generator) -> None:
         self.rng, self._loadings = rng, np.empty((0, energy.free.size))
+        self._pattern, self._pattern_slack = energy.free[:, 1].astype(float), np.inf
         self.aim(energy)
         self.scramble()
 
@@ -43,17 +44,37 @@ class JointChain:
     def aim(self, energy: Energy) -> None:
         """Choose the distribution, on the same lattice and with the same free values."""
         self.energy, lattice = energy, energy.lattice
-        # Adler's (1981) over-relaxation, by the factor that is best on a grid.
-        self._memory = float(1 - 2 / (1 + np.sqrt(max(1 - energy.closeness**2, 1e-8))))
+        closeness, self._broad = energy.closeness, (np.empty(0), np.empty(0), 0.0)
+        if closeness > 0.99 and energy.couplings[1] > 0 and energy.free[:, 1].any():
+            self._broad = self._broadest_pattern()
+            closeness = min(closeness, max(1 - 7 / len(lattice), 0.9))  # That of a square's next pattern.
+        # Adler's (1981) over-relaxation, by the factor that is best on a grid. More would stall the variance.
+        self._memory = float(1 - 2 / (1 + np.sqrt(max(1 - closeness**2, 1e-8))))
         count = lattice.typical_count
         bond = np.tanh(abs(energy.couplings[0]) * lattice.typical_degree / max(count, 1))
         # How much of a spin comes back to it, directly and through the Gaussians. Phases form beyond about 1.
-        echo = bond * max(count - 1, 0) + energy.couplings[3] ** 2 / max(1 - energy.closeness, 1e-12)
+        echo = bond * max(count - 1, 0) / (1.2 if count < 10 else 1.0)
+        echo += energy.couplings[3] ** 2 / max(1 - energy.closeness, 1e-12)
         #: Whether cluster updates are mixed in.
         self.stiff = bool((echo > 0.9 or bond > 0.55) and energy.free[:, 0].any())
         if self.stiff:
-            self._centre = energy.centre()
+            self._centre = energy.centre(1e-4)  # Any centre gives a valid update.
             self._centred_field = energy.around(self._centre).field
+
+    def _broadest_pattern(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Near the limit of eta, one pattern holds most of the variance, and sweeps hardly change it."""
+        energy, free = self.energy, self.energy.free[:, 1]
+        if 4 * (1 - energy.closeness) < self._pattern_slack:  # Inverse iteration, as the limit draws nearer.
+            self._pattern_slack, precision = 1 - energy.closeness, energy.precision()
+            for _ in range(2):
+                self._pattern[free] = solve(
+                    precision, self._pattern[free] / np.abs(self._pattern).max(), 1e-3
+                )
+        direction = np.column_stack([0 * self._pattern, self._pattern])
+        pull = slopes(energy.couplings, direction, energy.lattice.matrix @ direction)
+        length = np.sqrt(-pull[:, 1] @ self._pattern)
+        pattern = self._pattern / length
+        return pattern, pull.ravel() / length, float(pattern @ energy.field[:, 1])
 
     def watch(self, loadings: np.ndarray) -> None:
         """Have `run` also report the state's product with each of ``loadings``, which are shaped like it."""
@@ -70,7 +91,14 @@ class JointChain:
                     self.flip_clusters()
                 count = min(count, _CLUSTER_PERIOD - self._since_cluster)
                 self._since_cluster = (self._since_cluster + count) % _CLUSTER_PERIOD
-            model = (energy.field, energy.free, energy.lattice.lists, energy.couplings, self._memory)
+            model = (
+                energy.field,
+                energy.free,
+                energy.lattice.lists,
+                energy.couplings,
+                self._memory,
+                self._broad,
+            )
             chain_kernels.sweep(
                 self.values, *model, self._loadings, raw((count, 2)), rows[done : done + count]
             )

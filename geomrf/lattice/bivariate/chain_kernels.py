@@ -18,6 +18,7 @@ def sweep(
     links: tuple[np.ndarray, np.ndarray, np.ndarray],
     couplings: np.ndarray,
     memory: float,
+    broad: tuple[np.ndarray, np.ndarray, float],
     loadings: np.ndarray,
     keys: np.ndarray,
     out: np.ndarray,
@@ -27,6 +28,9 @@ def sweep(
     A site's two values are drawn together. Given the neighbours, the spin and the Gaussian's residual about
     its conditional mean are independent, so the spin is drawn with the Gaussian integrated out, and the
     residual keeps the share ``memory`` of itself. Values that are not ``free`` are zero.
+
+    Unless it is empty, ``broad`` is a pattern of the Gaussians with unit variance, and the slopes by the state
+    and the constant of the pull along it. Each sweep begins by drawing that pattern's share afresh.
     """
     pointers, indices, weights = links
     among_spins, among_gaussians, link = couplings[0], couplings[1], couplings[3]
@@ -34,6 +38,10 @@ def sweep(
     threshold, noise = np.empty(count, np.float32), np.empty(count, np.float32)
     for number in range(len(keys)):
         spin_key, gaussian_key = keys[number, 0], keys[number, 1]
+        if len(broad[0]):
+            step = broad[2] + _dot(values.ravel(), broad[1]) + vector_math.normal(gaussian_key, count)
+            for site in range(count):
+                values[site, 1] += step * broad[0][site]
         for site in range(count):
             threshold[site] = vector_math.logistic(spin_key, site)
         for site in range(count):

@@ -66,11 +66,11 @@ class Energy:
         weights = self.lattice.subset(self.free[:, 1]).matrix
         return sparse.eye_array(weights.shape[0], format="csr") - self.couplings[1] * weights
 
-    def centre(self) -> np.ndarray:
+    def centre(self, tolerance: float = 1e-9) -> np.ndarray:
         """The state with no spins and the Gaussians at their mean. Around it, only the spins feel a field."""
         centre, free = np.zeros_like(self.field), self.free[:, 1]
         if self.field[free, 1].any():
-            centre[free, 1] = solve(self.precision(), self.field[free, 1], 1e-9)
+            centre[free, 1] = solve(self.precision(), self.field[free, 1], tolerance)
         return centre
 
 

@@ -114,6 +114,8 @@ class BivariateMRF(LatticeEstimator):
     def _fit(self, data: LatticeData, seed: int) -> Estimate:
         raw = replace(BivariateField.of(data), chosen=interior_sites(data, self.interior))
         field, fixed = raw.standardised(), check_fixed(self.fixed, raw.names)
+        if np.isin(z := raw.gaussian.y[~raw.gaussian.gaps], [z.min(), z.max()]).all():
+            raise InputError("The second response has only two values, but it must be continuous.")
         if field.chosen is not None and self.method != "mple":
             raise InputError("interior applies only to method='mple': the likelihood is that of all sites.")
         if any(self._crossed(data)) and fixed.get("rho") != 0:
@@ -166,13 +168,14 @@ class BivariateMRF(LatticeEstimator):
             BivariateSimulator(model, start, stream(seed, "fit")),
             start,
             method="mcml" if self.method == "mcml" else "sa",
-            size=len(field.lattice),
+            size=5 * len(field.lattice),  # A sweep of both responses costs about five of one on a raster.
             precision=self.precision,
             show=self.progress,
         )
 
     def _intervals(self, level: float) -> np.ndarray:
-        limits, spectrum = np.array(super()._intervals(level)), Spectrum(self._data.lattice)
+        limits = np.array(super()._intervals(level))
+        spectrum = self._once("spectrum", lambda: Spectrum(self._data.lattice))
         if np.isfinite(limits[ETA_Z]).all() and not all(map(spectrum.contains, limits[ETA_Z])):
             limits[ETA_Z] = np.clip(limits[ETA_Z], *spectrum.limits)
         limits[VARIANCE] = np.maximum(limits[VARIANCE], 0)
@@ -218,8 +221,9 @@ class BivariateMRF(LatticeEstimator):
     def _results(self, data: LatticeData, rng: np.random.Generator) -> dict[str, np.ndarray]:
         field = BivariateField.of(data)
         # Conditionals make sense on any sites, but gaps have a distribution only if the whole field has one.
-        theta = field.from_user(self.params_.to_numpy(), joint=bool(field.gaps.any()))
-        found = forecast(field.energy(theta), field.state(theta), field.gaps, rng)
+        joint = bool(field.gaps.any())
+        theta = field.from_user(self.params_.to_numpy(), joint=joint)
+        found = forecast(field.energy(theta, joint=joint), field.state(theta), field.gaps, rng)
         (kappa, mu), sigma = field.trends(theta), np.exp(theta[VARIANCE] / 2)
         results: dict[str, np.ndarray] = {}
         for prefix, values, prediction, variance, trend in (

@@ -146,10 +146,10 @@ class BivariateField:
         deviations = (self.gaussian.y - self.trends(theta)[1]) * np.exp(-theta[VARIANCE] / 2)
         return np.column_stack([self.binary.spins, np.nan_to_num(deviations)])
 
-    def energy(self, theta: np.ndarray) -> Energy:
-        """The joint distribution."""
+    def energy(self, theta: np.ndarray, *, joint: bool = True) -> Energy:
+        """The joint distribution. Without ``joint`` it serves for conditionals only, and needs no eigenvalues."""
         binary, link = self.split(theta)[0], theta[RHO] * np.exp(-theta[VARIANCE] / 2)
         field = np.column_stack([self.binary.field(binary) / 2, link * (0.5 - self.binary.trend(binary))])
         couplings = np.array([binary[-1] / 4, theta[ETA_Z], -0.5, link / 2])
-        closeness = self.gaussian.spectrum.closeness(theta[ETA_Z])
+        closeness = self.gaussian.spectrum.closeness(theta[ETA_Z]) if joint else 0.0
         return Energy(self.lattice, field, np.ones(field.shape, bool), couplings, closeness)
