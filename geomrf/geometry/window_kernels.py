@@ -4,17 +4,12 @@ A grid covers the polygon. A cell that no edge touches is wholly in or out, whic
 one look-up. Elsewhere a ray runs east to the first such cell, and the edges that it crosses are counted.
 """
 
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import shapely
 
-from geomrf._jit import njit
-
-#: For small kernels that allocate nothing. Counting references to the arrays of a tuple, which numba would do
-#: at each call, takes longer than their work.
-inlined = partial(njit, forceinline=True, _nrt=False)
+from geomrf._jit import inlined, njit
 
 _EDGE = 2  # The state of a cell that an edge touches; 0 is outside and 1 inside.
 
@@ -93,7 +88,7 @@ def _cell_states(shape: shapely.Geometry, touched: np.ndarray, cell: float) -> n
     return np.where(touched, _EDGE, inside[np.cumsum(first).reshape(first.shape) - 1]).astype(np.uint8)
 
 
-@inlined
+@inlined()
 def contains(region: Region, x: float, y: float) -> bool:
     """Whether a point lies in the region or on its boundary."""
     slack = region.tolerance
@@ -125,7 +120,7 @@ def contains(region: Region, x: float, y: float) -> bool:
     return odd != (column < columns and region.states[row, column] == 1)
 
 
-@inlined
+@inlined()
 def uniform_point(region: Region, u: float, v: float, w: float) -> tuple[float, float]:
     """A uniform point in the region from three uniform numbers in [0, 1), without rejection."""
     if region.is_box:

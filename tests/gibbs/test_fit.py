@@ -170,3 +170,18 @@ def test_envelopes(free):
     assert (random["observed"] < random["lower"]).mean() > 0.15
     # Without the edge correction, L would be 13% short at the far end.
     np.testing.assert_allclose(random["mean"].iloc[50:], random.index[50:], rtol=0.01)
+
+
+def test_a_radius_found_by_chance_warns():
+    X = points(np.random.default_rng(0).random((100, 2)))
+    with pytest.warns(FitWarning, match="may be chance"):
+        GibbsProcess(potential="strauss", window=shapely.box(0, 0, 1, 1), random_state=0).fit(X)
+
+
+def test_a_jammed_hard_core_is_simulated_from_the_data():
+    grid = points(np.mgrid[0.5:10, 0.5:10].reshape(2, -1).T)
+    model = GibbsProcess(potential="strauss", radius=0.99, window=shapely.box(0, 0, 10, 10), boundary="torus")
+    with pytest.warns(FitWarning, match="gamma = 0"):
+        model.fit(grid)
+    with pytest.warns(FitWarning, match="start from the data"):
+        assert distances(model.sample(random_state=0).get_coordinates().to_numpy(), 10).min() > 0.99

@@ -12,8 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from geomrf._jit import njit
-from geomrf.geometry.window_kernels import inlined
+from geomrf._jit import inlined, njit
 from geomrf.points.gibbs._native import LANES, first_equal, group_squares
 from geomrf.points.gibbs.frame import Frame
 
@@ -71,19 +70,19 @@ def _fill(cells: Cells, xy: np.ndarray) -> None:
         cells.homes[i] = insert(cells, xy[i, 0], xy[i, 1])
 
 
-@inlined
+@inlined()
 def _wrapped(position: float, count: int) -> int:
     index = math.floor(position)
     index += count * (index < 0)
     return index if 0 <= index < count else index % count
 
 
-@inlined
+@inlined()
 def _cell_at(cells: Cells, x: float, y: float) -> int:
     return _wrapped(y * cells.per_y, cells.rows) * cells.columns + _wrapped(x * cells.per_x, cells.columns)
 
 
-@inlined
+@inlined()
 def gather(
     cells: Cells, x: float, y: float, reach: float, squares: np.ndarray, groups: np.ndarray | None
 ) -> int:
@@ -115,7 +114,7 @@ def gather(
     return count
 
 
-@inlined
+@inlined()
 def touch(cells: Cells, x: float, y: float, reach: float) -> float:
     """Read the cells round a place into the processor's cache. The result only stops that being elided."""
     total, west, south = 0.0, (x - reach) * cells.per_x, (y - reach) * cells.per_y
@@ -128,7 +127,7 @@ def touch(cells: Cells, x: float, y: float, reach: float) -> float:
     return total
 
 
-@inlined
+@inlined()
 def drop_self(squares: np.ndarray, count: int) -> None:
     """Drop from gathered distances one point that lies at the place itself."""
     for k in range(count):
@@ -137,7 +136,7 @@ def drop_self(squares: np.ndarray, count: int) -> None:
             return
 
 
-@inlined
+@inlined()
 def insert(cells: Cells, x: float, y: float) -> int:
     """Put a point in, and return its slot."""
     group = _cell_at(cells, x, y)
@@ -156,7 +155,7 @@ def insert(cells: Cells, x: float, y: float) -> int:
     return slot
 
 
-@inlined
+@inlined()
 def tidy(cells: Cells, slot: int, x: float, y: float) -> None:
     """After a point has left this slot and place, give back a further group that is now empty."""
     group = slot // GROUP

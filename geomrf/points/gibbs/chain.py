@@ -1,7 +1,7 @@
 """A persistent Metropolis chain that tunes its own step, and independent patterns from it."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,13 +10,17 @@ from geomrf.inference.random import stream
 from geomrf.inference.simulation import mean_covariance
 from geomrf.points.gibbs.cells import Cells
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import HARD, Law
+from geomrf.points.gibbs.law import Law
 from geomrf.points.gibbs.metropolis import JUMP_SHARE, propose, scratch_for
-from geomrf.points.gibbs.pairs import stride, total_energy, total_slopes
+from geomrf.points.gibbs.pairs import forbidden, stride, total_slopes
 
 _LONGEST_STEP = 2.0  # In mean spacings. Beyond this a step is as good as a jump.
 _TUNING_PROPOSALS = 2000
 _MOST_PROPOSALS = 4096  # For one call of the kernel, so that their random numbers stay in the cache.
+
+
+class _NoRoom(InputError):
+    """The points could not be packed round their hard cores."""
 
 
 class Chain:
@@ -58,37 +62,56 @@ class Chain:
             self._steps[:] = 0
 
 
-class Source(Protocol):
-    """What gives a law in any process; a `Law` itself may hold an address that is valid only in this one."""
+def simulator(
+    source: Callable[[], Law],
+    frame: Frame,
+    seed: int,
+    n_sweeps: int | None = None,
+    observed: np.ndarray | None = None,
+) -> Callable[[int], np.ndarray]:
+    """A picklable function from a number to an independent pattern. A pilot run sets the burn-in.
 
-    def __call__(self) -> Law: ...
-
-
-def simulator(source: Source, frame: Frame, seed: int, n_sweeps: int | None = None) -> Any:
-    """A picklable function from a number to an independent pattern. A pilot run sets the burn-in."""
-    step = _LONGEST_STEP
+    ``source`` gives the law, which may hold an address that is valid in one process only. Chains start from
+    random patterns, or from the ``observed`` one if those cannot be packed round a hard core.
+    """
+    step, start = _LONGEST_STEP, None
     if n_sweeps is None:
-        n_sweeps, step = _burn_in(source(), frame, stream(seed, "pilot"))
-    return partial(_pattern, source, frame, seed, n_sweeps, step)
+        try:
+            n_sweeps, step = _burn_in(source(), frame, stream(seed, "pilot"))
+        except _NoRoom:
+            if observed is None:
+                raise
+            n_sweeps, step, start = 1000, 0.1, observed
+            warn(
+                "The hard core is packed so tightly that simulations start from the data, and may resemble them."
+            )
+    return partial(_pattern, source, frame, seed, n_sweeps, step, start)
 
 
-def _pattern(source: Source, frame: Frame, seed: int, n_sweeps: int, step: float, number: int) -> np.ndarray:
+def _pattern(
+    source: Callable[[], Law],
+    frame: Frame,
+    seed: int,
+    n_sweeps: int,
+    step: float,
+    start: np.ndarray | None,
+    number: int,
+) -> np.ndarray:
     law, rng = source(), stream(seed, "pattern", number)
-    chain = Chain(frame.uniform(frame.n, rng), frame, rng, step)
+    chain = Chain(frame.uniform(frame.n, rng) if start is None else start, frame, rng, step)
     chain.settle(law, n_sweeps)
-    if _make_room(chain, law):
+    if _make_room(chain, law, patience=20):  # The pilot has found room, so this chain should.
         chain.settle(law, n_sweeps)
     return chain.xy
 
 
-def _make_room(chain: Chain, law: Law) -> int:
+def _make_room(chain: Chain, law: Law, patience: int = 1) -> int:
     """Run until no pair is forbidden, and return the sweeps that it took."""
     spent, least, stalled = 0, np.inf, 0
-    while (energy := total_energy(chain.xy, chain.frame, law)) > HARD / 2 + 100 * len(chain.xy):
-        stalled = 0 if energy < 0.95 * least else stalled + 1
-        least = min(least, energy) if not stalled else least
-        if stalled > 4 + 4000 // len(chain.xy):
-            raise InputError(
+    while count := forbidden(chain.xy, chain.frame, law):
+        least, stalled = (count, 0) if count < 0.95 * least else (least, stalled + 1)
+        if stalled > patience * (4 + min(4000 // len(chain.xy), 100)):
+            raise _NoRoom(
                 f"No room was found for {len(chain.xy):,} points in the window with so large a hard core. "
                 "Use fewer points, a smaller core or a larger window."
             )

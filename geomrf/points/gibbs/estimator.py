@@ -24,9 +24,8 @@ from geomrf.points.gibbs import fitting, intervals, likelihood, plot, randomness
 from geomrf.points.gibbs.chain import simulator
 from geomrf.points.gibbs.custom import STORED, function_name
 from geomrf.points.gibbs.fitted import Fitted
-from geomrf.points.gibbs.law import HARD
-from geomrf.points.gibbs.pairs import total_energy
-from geomrf.points.gibbs.potentials import Strauss
+from geomrf.points.gibbs.pairs import forbidden
+from geomrf.points.gibbs.potentials import Core, Strauss
 from geomrf.points.gibbs.problem import Problem, check_work, potential_for, read_pattern
 from geomrf.points.gibbs.pseudo import log_pseudolikelihood, quadrature
 
@@ -200,7 +199,8 @@ class GibbsProcess(SpatialEstimator):
         check_work(source(), potential.frame)
         seed = as_seed(self.random_state if random_state is None else random_state)
         sweeps = None if n_sweeps is None else check_count("n_sweeps", n_sweeps)
-        draw = simulator(source, potential.frame, seed, sweeps)
+        observed = self._data.xy if X is params is n_points is None else None
+        draw = simulator(source, potential.frame, seed, sweeps, observed)
         xy = np.concatenate(run_tasks(draw, range(count), description="Simulating", **self._run))
         return window.points(potential.frame.outward(xy), sample=np.repeat(np.arange(count), n))
 
@@ -208,7 +208,7 @@ class GibbsProcess(SpatialEstimator):
         """The mean log density of each point of the pattern ``X`` given its others, in the fitted window."""
         frame, law = self._data.frame, self._result.laws[0]
         xy = frame.inward(Pattern.within(X, self._data.pattern.window).xy)
-        if total_energy(xy, frame, law) > HARD / 2 + 100 * len(xy):
+        if forbidden(xy, frame, law):
             return -math.inf
         gain = log_pseudolikelihood(xy, frame, law, quadrature(frame))
         return gain / len(xy) - math.log(self._data.pattern.window.area)
@@ -256,7 +256,9 @@ class GibbsProcess(SpatialEstimator):
         if csr:
             pattern = partial(randomness.random_pattern, frame, seed)
         else:
-            pattern = simulator(self._result.source(frame), frame, as_seed(stream(seed, "envelope")))
+            pattern = simulator(
+                self._result.source(frame), frame, as_seed(stream(seed, "envelope")), None, self._data.xy
+            )
         return randomness.l_envelope(self._data.xy, frame, pattern, count, seed, **self._run)
 
     def plot(self) -> Any:
@@ -295,7 +297,11 @@ class GibbsProcess(SpatialEstimator):
 
     def _loglik(self) -> float:
         data, rng = self._data, stream(self._estimate.seed, "loglik")
-        gain = likelihood.log_ratio(data.xy, data.frame, self._result.laws[0], rng, self.progress)
+        fitted = self._result
+        if isinstance(fitted.potential, Core) and np.isfinite(fitted.theta).all():
+            gain = likelihood.core_log_ratio(data.xy, fitted.potential, fitted.theta, rng, self.progress)
+        else:
+            gain = likelihood.log_ratio(data.xy, data.frame, fitted.laws[0], rng, self.progress)
         return self._random_loglik() + gain
 
     def _estimated_lengths(self) -> list[str]:
@@ -312,8 +318,11 @@ class GibbsProcess(SpatialEstimator):
 
     def _intervals(self, level: float) -> np.ndarray:
         fitted, z = self._result, ndtri(0.5 + level / 2)
-        errors, pseudo = np.sqrt(np.diag(fitted.cov)), self.method == "mple"
-        return intervals.limits(self._data.xy, fitted.potential, fitted.theta, errors, z, pseudo=pseudo)
+        find = partial(
+            intervals.limits, self._data.xy, fitted.potential, fitted.theta, pseudo=self.method == "mple"
+        )
+        below, above = fitted.one_sided_errors()
+        return np.column_stack([find(below, z)[:, 0], find(above, z)[:, 1]])
 
     def _facts(self) -> dict[str, str]:
         how = {

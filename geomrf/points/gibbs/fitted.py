@@ -40,6 +40,16 @@ class Fitted:
         slopes = self.potential.slopes(self.theta)
         return self.estimate.cov / np.outer(slopes, slopes) if slopes.all() else self.estimate.cov
 
+    def one_sided_errors(self) -> list[np.ndarray]:
+        """The standard errors of ``theta`` for the lower and the upper limits of the parameters.
+
+        They differ where other radii than the chosen one would move gamma mostly one way.
+        """
+        below, above = self.estimate.extras.get("radius_variance", (0.0, 0.0))
+        slopes = self.potential.slopes(self.theta)
+        tilt = (above - below) / slopes**2 if slopes.all() else 0.0
+        return [np.sqrt(np.diag(self.cov) + sign * tilt) for sign in (-1, 1)]
+
     def source(self, frame: Frame) -> Callable[[], Law]:
         """What gives the fitted law in a frame, which may hold another number of points."""
         if "tables" in self.estimate.extras:

@@ -18,6 +18,7 @@ from geomrf.inference.tasks import run_tasks
 from geomrf.points.gibbs.cells import Cells
 from geomrf.points.gibbs.chain import Chain, simulator
 from geomrf.points.gibbs.custom import Custom
+from geomrf.points.gibbs.doubts import judge, judge_search
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.intensity import spread_points
 from geomrf.points.gibbs.pairs import total_slopes
@@ -28,7 +29,6 @@ from geomrf.points.gibbs.radius import best_radius
 from geomrf.points.gibbs.randomness import is_clustered
 
 _LARGE = 2000  # Points, above which Monte Carlo work is trimmed.
-_CLUSTER_MODELS = "ClusterProcess or BayesianClusterProcess"
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ class _Model:
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
     """Fit the potential, and warn where the result is doubtful."""
-    frame, xy, doubt = problem.frame, problem.xy, 0.0
+    frame, xy, doubt = problem.frame, problem.xy, [0.0, 0.0]
     extras: dict[str, Any] = {}
     potential, start = problem.potential, _given_start(problem.potential, settings.start)
     clustered = is_clustered(xy, frame, stream(settings.seed, "clustering"))
     if isinstance(potential, Strauss):
         potential, doubt = _with_radii(problem, potential, clustered)
-        extras = {"radius": potential.radius, "hard_core": potential.hard_core}
+        extras = {"radius": potential.radius, "hard_core": potential.hard_core, "radius_variance": doubt}
     if isinstance(potential, Custom):
         potential.check_smooth(potential.first)
 
@@ -107,7 +107,13 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
         found = _Found(theta, _sandwich(potential, theta, settings), converged)
     else:
         found = _likelihood(xy, potential, theta if start is None else start, clustered, settings)
-    _judge(potential, found, clustered)
+    judge(potential, found.theta, found.cov, converged=found.converged, clustered=clustered)
+    if (
+        getattr(problem.potential, "radius", 0) is None
+        and isinstance(potential, Strauss)
+        and found.theta[0] > 0
+    ):
+        judge_search(xy, problem.potential, settings.seed)
 
     if isinstance(potential, Custom):
         extras["tables"] = [potential.table(at) for at in spread_points(potential, found.theta, found.cov)]
@@ -119,7 +125,7 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     slopes = potential.slopes(found.theta)
     return Estimate(
         pd.Series(potential.params(found.theta), list(potential.names)),
-        found.cov * np.outer(slopes, slopes) + doubt,
+        found.cov * np.outer(slopes, slopes) + sum(doubt),
         "maximum pseudo-likelihood" if pseudo else "maximum likelihood by stochastic approximation",
         found.converged,
         len(extras.get("trace", ())),
@@ -137,9 +143,9 @@ def _given_start(potential: Potential, start: Any) -> np.ndarray | None:
     return np.clip(potential.theta(values), potential.space.lower, potential.space.upper)
 
 
-def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> tuple[Strauss, float]:
+def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> tuple[Strauss, list[float]]:
     """The potential with its missing lengths estimated, and the variance that this adds to gamma."""
-    frame, radius, core, doubt = problem.frame, potential.radius, potential.hard_core, 0.0
+    frame, radius, core, doubt = problem.frame, potential.radius, potential.hard_core, [0.0, 0.0]
     if core is None:
         # The likelihood is largest at the closest pair's distance, which is always a little too large.
         core = float(problem.nearest.min() * frame.unit * frame.n / (frame.n + 1))
@@ -203,39 +209,3 @@ def _simulated_derivatives(
     pattern: Any, potential: Potential, theta: np.ndarray, nodes: np.ndarray, number: int
 ) -> np.ndarray:
     return derivatives(potential, theta, nodes, pattern(number))
-
-
-def _judge(potential: Potential, found: _Found, clustered: bool) -> None:
-    space, theta = potential.space, found.theta
-    at_lower, at_upper = theta <= space.lower + 1e-9 * space.scale, theta >= space.upper - 1e-9 * space.scale
-    values = dict(zip(potential.names, potential.params(theta), strict=True))
-    limited = ", ".join(
-        f"{name} = {values[name]:.3g}" for name in np.array(potential.names)[at_lower | at_upper]
-    )
-    if clustered:
-        warn(
-            "The pattern is clustered, or its density varies: it has far more close pairs than a random one. "
-            + f"The estimate lies on the boundary ({limited}). " * bool(limited)
-            + f"GibbsProcess describes repulsion at an even density; use {_CLUSTER_MODELS}."
-        )
-    elif isinstance(potential, Custom) and limited:
-        warn(f"The estimate lies on the boundary that bounds sets ({limited}), where its errors do not hold.")
-    elif at_lower.any():
-        warn(
-            f"The points show no repulsion: the estimate lies on the boundary ({limited}). If they are "
-            f"clustered, use {_CLUSTER_MODELS}."
-        )
-    elif np.isinf(theta).any():
-        warn(
-            "No pair is closer than the radius, so the estimate lies on the boundary (gamma = 0, a hard core) "
-            "and has no standard error. conf_int gives an upper limit."
-        )
-    elif at_upper.any():
-        warn(
-            f"The pattern is more regular than this potential can describe: the estimate stopped at its limit "
-            f"({limited}), and its standard error does not hold. Were the points laid out on a grid?"
-        )
-    if not found.converged:
-        warn("The fit did not converge. Raise max_sweeps, or try a simpler potential or another start.")
-    elif not limited and np.isnan(found.cov).any():
-        warn("The parameters cannot be told apart, so they have no standard errors. Use fewer of them.")

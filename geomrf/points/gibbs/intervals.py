@@ -28,7 +28,11 @@ def limits(
     elif math.isnan(error):
         ends = [math.nan, math.nan]
     elif pseudo or not low < estimate < high:
-        ends = [max(estimate - z * error, none), min(estimate + z * error, 100)]
+        # Wald's limits for the root of a core's area or of gamma, whose variance hardly depends on its value.
+        shifts = [
+            2 * math.log(root) if root > 0 else -math.inf for root in (1 - z * error / 2, 1 + z * error / 2)
+        ]
+        ends = [estimate + shift if core else max(estimate - shift, 0) for shift in shifts]
     else:
         drop, steps = _drop(xy, potential, estimate, error), min(error, 0.5) * np.arange(40)
         down, up = np.maximum(estimate - steps, none), np.minimum(estimate + steps, most)

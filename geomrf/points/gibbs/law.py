@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomrf._jit import njit
-from geomrf.geometry.window_kernels import inlined
+from geomrf._jit import inlined, njit
 from geomrf.points.gibbs._native import call
 
 VERY_SOFT, SOFT, STRAUSS, FUNCTION, TABLE = range(5)
@@ -43,14 +42,14 @@ class Law(NamedTuple):
         return self.values.shape[1] if self.kind == FUNCTION and not self.blend else 1
 
 
-@inlined
+@inlined()
 def _function(law: Law, square: float, row: int) -> float:
     parameters = np.int64(law.values.ctypes.data) + row * law.values.strides[0]
     energy = call(law.address, math.sqrt(square) * law.a, parameters)
     return HARD if energy > HARD else energy
 
 
-@inlined
+@inlined()
 def _tabulated(law: Law, square: float) -> float:
     distance, table = math.sqrt(square) * law.a, law.values
     low, high = 0, table.shape[1] - 1
@@ -85,15 +84,15 @@ def pair_energy(law: Law, square: float) -> float:
     return _function(law, square, 0) if law.kind == FUNCTION else _tabulated(law, square)
 
 
-@inlined
+@inlined()
 def local_energy(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
     """The energy of a point with its gathered neighbours, and the derivative of that energy.
 
     The derivative is by the blend if there is one, and otherwise by a built-in potential's parameter.
     """
+    if law.kind == STRAUSS:
+        return _strauss(law, squares, count)
     if law.blend == 0:
-        if law.kind == STRAUSS:
-            return _strauss(law, squares, count)
         if law.kind == VERY_SOFT:
             return _very_soft(law, squares, count)
         if law.kind == SOFT and law.b == 2:
@@ -101,12 +100,23 @@ def local_energy(law: Law, squares: np.ndarray, count: int) -> tuple[float, floa
     return _pair_by_pair(law, squares, count)
 
 
-@inlined
+@inlined()
+def _blended(law: Law, energy: float) -> tuple[float, float]:
+    lack = 1 - math.exp(-energy) if energy < HARD else 1.0
+    factor = 1 - lack + lack * law.blend
+    return -math.log(factor), -lack / factor
+
+
+@inlined()
 def _strauss(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
     close = forbidden = 0
     for k in range(count):
         close += squares[k] <= law.reach * law.reach
         forbidden += squares[k] < law.b
+    if law.blend > 0:
+        (energy, slope), (hard_energy, hard_slope) = _blended(law, law.a), _blended(law, HARD)
+        close -= forbidden
+        return energy * close + hard_energy * forbidden, slope * close + hard_slope * forbidden
     return law.a * close + HARD * forbidden, float(close)
 
 
@@ -143,10 +153,8 @@ def _pair_by_pair(law: Law, squares: np.ndarray, count: int) -> tuple[float, flo
         if squares[k] <= law.reach * law.reach:
             pair = pair_energy(law, squares[k])
             if law.blend > 0:
-                lack = 1 - math.exp(-pair)
-                factor = 1 - lack + lack * law.blend
-                pair = -math.log(factor)
-                slope -= lack / factor
+                pair, change = _blended(law, pair)
+                slope += change
             elif law.kind == SOFT:
                 slope += law.b * (pair + law.c)
             energy += pair

@@ -12,16 +12,14 @@ from geomrf.points.gibbs.chain import Chain
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.law import STRAUSS, Law
 from geomrf.points.gibbs.pairs import total_energy
-from geomrf.points.gibbs.potentials import Potential
-
-_POWER = 4
+from geomrf.points.gibbs.potentials import Core, Potential
 
 
 def log_ratio(xy: np.ndarray, frame: Frame, law: Law, rng: np.random.Generator, show: bool | str) -> float:
-    """The log-likelihood of a law less that of complete randomness.
+    """The log-likelihood of any law less that of complete randomness.
 
-    The path blends each pair's factor h into h + (1 - h) * (1 - t)⁴, which needs no parameter and also
-    reaches a hard core. The power keeps the variance of the derivative finite there.
+    The path blends each pair's factor h into h + (1 - h) * (1 - t)², which needs no parameter and also
+    reaches a hard core. The square keeps the variance of the derivative finite there.
     """
     if law.kind == STRAUSS and law.a == law.b == 0:
         return 0.0
@@ -30,13 +28,25 @@ def log_ratio(xy: np.ndarray, frame: Frame, law: Law, rng: np.random.Generator, 
     def derivative(t: float, n_sweeps: int) -> np.ndarray:
         if t == 1:
             return np.zeros(n_sweeps)
-        return (
-            _POWER
-            * (1 - t) ** (_POWER - 1)
-            * chain.run(law._replace(blend=(1 - t) ** _POWER), n_sweeps)[:, 0]
-        )
+        return 2 * (1 - t) * chain.run(law._replace(blend=(1 - t) ** 2), n_sweeps)[:, 0]
 
     return -total_energy(xy, frame, law) - float(_integrate(derivative, frame, show).values[-1])
+
+
+def core_log_ratio(
+    xy: np.ndarray, core: Core, theta: np.ndarray, rng: np.random.Generator, show: bool | str
+) -> float:
+    """`log_ratio` on a quicker path, along which the core's radius grows from nothing."""
+    chain = Chain(xy, core.frame, rng)
+
+    def derivative(t: float, n_sweeps: int) -> np.ndarray:
+        if t == 0:
+            return np.zeros(n_sweeps)
+        return -2 / t * chain.run(core.law(theta + 2 * math.log(t)), n_sweeps)[:, 0]
+
+    return -total_energy(xy, core.frame, core.law(theta)) - float(
+        _integrate(derivative, core.frame, show).values[-1]
+    )
 
 
 def log_ratios_along(

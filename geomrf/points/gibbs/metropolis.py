@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from geomrf._jit import njit
-from geomrf.geometry.window_kernels import Region, contains, inlined, uniform_point
+from geomrf._jit import inlined, njit
+from geomrf.geometry.window_kernels import Region, contains, uniform_point
 from geomrf.points.gibbs.cells import NOWHERE, Cells, gather, insert, tidy, touch
 from geomrf.points.gibbs.law import FUNCTION, Law, add_slopes, local_energy
 
@@ -84,7 +84,7 @@ def propose(
         done += size
 
 
-@inlined
+@inlined()
 def _place(
     x: float, y: float, cells: Cells, region: Region, step: float, choice: float, u: float, v: float
 ) -> tuple[float, float]:

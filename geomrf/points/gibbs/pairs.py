@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from geomrf._jit import njit
-from geomrf.geometry.window_kernels import inlined
+from geomrf._jit import inlined, njit
 from geomrf.points.gibbs.cells import Cells, drop_self, gather
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import FUNCTION, Law, add_slopes, local_energy
+from geomrf.points.gibbs.law import FUNCTION, HARD, Law, add_slopes, local_energy
 
 
 def stride(reach: float, n: int) -> int:
@@ -34,6 +33,11 @@ def energies(xy: np.ndarray, frame: Frame, law: Law, places: np.ndarray, *, own:
 def total_energy(xy: np.ndarray, frame: Frame, law: Law) -> float:
     """The energy of the whole pattern."""
     return float(energies(xy, frame, law, xy, own=True).sum() / 2)
+
+
+def forbidden(xy: np.ndarray, frame: Frame, law: Law) -> int:
+    """The number of points that have a neighbour closer than the potential allows."""
+    return int(np.sum(energies(xy, frame, law, xy, own=True) > HARD / 2))
 
 
 def total_slopes(xy: np.ndarray, cells: Cells, law: Law) -> np.ndarray:
@@ -74,7 +78,7 @@ def _visit(cells: Cells, law: Law, places: np.ndarray, own: bool, totals: np.nda
     return found
 
 
-@inlined
+@inlined()
 def first_at_least(limits: np.ndarray, value: float) -> int:
     """The position of the first of the rising limits that reaches the value; otherwise of the last."""
     low, size = 0, len(limits)

@@ -21,19 +21,22 @@ def search_range(frame: Frame, hard_core: float) -> tuple[float, float]:
     return low, max(min(2.0, math.sqrt(frame.n) / 3), 1.5 * low)
 
 
-def best_radius(xy: np.ndarray, frame: Frame, hard_core: float, nodes: np.ndarray) -> tuple[float, float]:
+def best_radius(
+    xy: np.ndarray, frame: Frame, hard_core: float, nodes: np.ndarray
+) -> tuple[float, list[float]]:
     """The radius with the largest pseudo-likelihood, in mean spacings, and the variance that it adds to gamma.
 
     That is the mean squared change in gamma over the radii, each weighted by its likelihood, for which the
-    root of the pseudo-likelihood stands in.
+    root of the pseudo-likelihood stands in. It comes in two parts, from lower and from higher gammas.
     """
     low, high = search_range(frame, hard_core)
     radii = np.linspace(low, high, _CANDIDATES)
     gains, gammas = profile(xy, frame, hard_core, nodes, radii)
     if gains.max() < 1e-6:  # No radius shows repulsion, and gamma will be 1 for any.
-        return max(low, 0.5), 0.0
+        return max(low, 0.5), [0.0, 0.0]
     best = int(np.argmax(gains))
-    variance = float(softmax(gains / 2) @ (gammas - gammas[best]) ** 2)
+    changes = gammas - gammas[best]
+    variance = [float(softmax(gains / 2) @ np.maximum(sign * changes, 0) ** 2) for sign in (-1, 1)]
     for _ in range(1 + (frame.n > 2000)):
         around = np.linspace(radii[max(best - 2, 0)], radii[min(best + 2, len(radii) - 1)], _CANDIDATES)
         radii = np.union1d(around, radii[best])
