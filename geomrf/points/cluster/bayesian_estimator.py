@@ -66,7 +66,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         Whether the dispersal is assumed round.
     chains, draws, warmup, thin : int
         Each chain makes ``warmup`` sweeps, then keeps every ``thin``-th until it has ``draws``. By default
-        ``thin`` is 4 to 40, more for large and overlapping patterns; ``warmup`` is 200 times that; and
+        ``thin`` is 4 to 20, more for large and overlapping patterns; ``warmup`` is 200 times that; and
         ``draws`` starts at 1,000 and doubles, up to 16,000, until the chains have converged.
     checkpoint : path, optional
         A file that keeps the chains as they run, from which the same fit resumes.
@@ -157,7 +157,10 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
                 estimate = self._run(given, data, schedule, seed, chains)
             chains, seed = [Chain(**chain) for chain in estimate.extras["chains"]], estimate.seed
             stored = sum(len(chain.draws["centres"]) for chain in chains)
-            if estimate.converged or schedule.draws >= _LAST_DRAWS or stored > _ENOUGH_STORED:
+            hopeless = (
+                schedule.draws >= _LAST_DRAWS or stored > _ENOUGH_STORED or doubts.UNCLUSTERED in messages
+            )
+            if estimate.converged or hopeless:
                 break
             schedule = replace(schedule, draws=2 * schedule.draws)
         for message in messages:

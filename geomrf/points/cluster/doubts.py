@@ -1,10 +1,16 @@
 """The warnings that both estimators give."""
 
 import numpy as np
+import shapely
 
 from geomrf._errors import DataWarning, warn
 from geomrf.points.cluster.frame import Framed
 from geomrf.points.cluster.mixture import Mixture
+
+UNCLUSTERED = (
+    "Points scattered uniformly over the window fit as well as clusters do, so the number, size and "
+    "direction of the clusters mean little."
+)
 
 
 def check_repeats(framed: Framed) -> None:
@@ -31,10 +37,7 @@ def check_limits(counts: np.ndarray, probabilities: np.ndarray, low: int, high: 
 def check_clustered(framed: Framed, loglik: float) -> None:
     """Warn if a fair score of the model, in the frame, is no better than that of uniform points."""
     if loglik < 1 - framed.n * np.log(framed.shape.area):
-        warn(
-            "Points scattered uniformly over the window fit as well as clusters do, so the number, size and "
-            "direction of the clusters mean little."
-        )
+        warn(UNCLUSTERED)
 
 
 def lost_share(framed: Framed, mixtures: list[Mixture]) -> float:
@@ -43,9 +46,15 @@ def lost_share(framed: Framed, mixtures: list[Mixture]) -> float:
     return 1 - float(np.mean([mixture.mass(edges) / len(mixture.centres) for mixture in mixtures]))
 
 
-def check_edge(lost: float, relative_error: float) -> None:
+def check_edge(framed: Framed, lost: float, relative_error: float) -> None:
     """Warn if ignoring the edge is likely to shrink psi by more than its standard error."""
-    if 2 * lost > max(relative_error, 0.02):
+    # A window drawn around whole clusters cuts off about one point's worth for each corner of their hull.
+    harmless = (
+        len(shapely.multipoints(framed.cloud.xy).convex_hull.exterior.coords) / framed.n
+        if framed.window.derived
+        else 0
+    )
+    if 2 * (lost - harmless) > max(relative_error, 0.02):
         warn(
             f"About {lost:.0%} of the fitted clusters' offspring would fall outside the window. Ignoring that "
             "makes clusters look smaller, and aligned with the edge. BayesianClusterProcess(edge='correct') "

@@ -123,14 +123,15 @@ class ClusterProcess(ClusterEstimator):
         doubts.check_limits(counts, found.weights, data.low, data.high, remedy)
 
         best, sigma = int(np.argmax(found.weights)), frame.leave_sigma(found.sigma)
-        slope = dispersal.jacobian(sigma) @ frame.leave_sigma(np.eye(3)).T
+        to_plane = frame.scale**2 * np.eye(3) if self.isotropic else frame.leave_sigma(np.eye(3)).T
+        slope = dispersal.jacobian(sigma) @ to_plane
         params, cov = (
             pd.Series(dispersal.parameters(sigma), dispersal.NAMES),
             slope @ found.covariance @ slope.T,
         )
         mixture = Mixture(solutions[best].centres, found.sigmas[best])
         lost = doubts.lost_share(framed, [mixture])
-        doubts.check_edge(lost, np.sqrt(cov[5, 5]) / params["psi"])
+        doubts.check_edge(framed, lost, np.sqrt(cov[5, 5]) / params["psi"])
 
         index, order = pd.Index(counts, name="k"), np.argsort(mixture.centres[:, 0].round(6), kind="stable")
         table = pd.DataFrame(dispersal.parameters(frame.leave_sigma(found.sigmas)), index, dispersal.NAMES)
@@ -180,8 +181,8 @@ class ClusterProcess(ClusterEstimator):
             warn(
                 f"Fits with {flat:.0%} of the weight are not at a proper maximum, so the errors are too small."
             )
-        log_sizes = np.log(dispersal.size(sigmas))
-        if weights @ (log_sizes - weights @ log_sizes) ** 2 > 0.4**2:
+        sizes = dispersal.size(sigmas)
+        if weights @ (sizes / (weights @ sizes) - 1) ** 2 > 0.5**2:
             warn(
                 "Few large clusters and many small ones fit about equally well, so their average describes "
                 "neither. Read k_table(), and narrow k_range to the scale of interest."

@@ -6,17 +6,14 @@ smallest sum, so a stray point far from every parent widens all kernels and stil
 """
 
 import math
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from geomrf._jit import njit
+from geomrf._jit import inlined, njit
 
 #: Reordering lets sums vectorise; infinities keep their meaning.
 FAST = {"reassoc", "contract", "arcp", "nsz"}
-#: For kernels that allocate nothing. Counting references to their arrays would double the time of a sweep.
-lean = partial(njit, _nrt=False)
 DEPTH = 23.0  # exp(-23) = 1e-10
 _DEEPEST = 690.0
 _PIECE = np.uint64(256)
@@ -74,7 +71,7 @@ class Field(NamedTuple):
     low: np.ndarray
 
 
-@lean()
+@inlined()
 def make_kernel(sigma: np.ndarray, depth: float) -> Kernel:
     """The kernel of a dispersal, reaching down to ``exp(-depth)``."""
     det, span = sigma[0] * sigma[1] - sigma[2] ** 2, 2 * depth if depth < _DEEPEST else np.inf
@@ -82,7 +79,7 @@ def make_kernel(sigma: np.ndarray, depth: float) -> Kernel:
     return Kernel(0.5 * sigma[1] / det, -sigma[2] / det, 0.5 * sigma[0] / det, reach_x, reach_y)
 
 
-@lean(fastmath=FAST)
+@inlined(fastmath=FAST)
 def exponent(kernel: Kernel, dx: float, dy: float) -> float:
     """Half the squared Mahalanobis distance."""
     return (kernel.xx * dx + kernel.xy * dy) * dx + kernel.yy * dy * dy
@@ -102,7 +99,7 @@ def decay(value: float) -> float:
     return p
 
 
-@lean()
+@inlined()
 def cells(cloud: Cloud, kernel: Kernel, x: float, y: float) -> tuple[int, int, int, int]:
     """The rows and columns, each as start and stop, that a kernel at (x, y) reaches."""
     rows, columns = float(cloud.starts.shape[0]), cloud.starts.shape[1] - 1.0
@@ -115,7 +112,7 @@ def cells(cloud: Cloud, kernel: Kernel, x: float, y: float) -> tuple[int, int, i
     )
 
 
-@lean(fastmath=FAST)
+@inlined(fastmath=FAST)
 def spread(cloud: Cloud, kernel: Kernel, parents: np.ndarray, total: np.ndarray) -> None:
     """Set ``total`` to the sum of the kernels of ``parents``, whose first two columns are x and y."""
     xs, ys, starts = cloud.x, cloud.y, cloud.starts
@@ -129,7 +126,7 @@ def spread(cloud: Cloud, kernel: Kernel, parents: np.ndarray, total: np.ndarray)
                 total[j] += decay(exponent(kernel, xs[j] - x, ys[j] - y))
 
 
-@lean()
+@inlined()
 def fill(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray) -> Kernel:
     """`spread` with a kernel that reaches far enough for every point. Return that kernel."""
     depth = DEPTH
@@ -145,7 +142,7 @@ def fill(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray
         depth = needed + 0.01
 
 
-@lean()
+@inlined()
 def log_sum(total: np.ndarray) -> float:
     """The sum of the logarithms, with one logarithm for many entries."""
     result, product = 0.0, 1.0
@@ -159,7 +156,7 @@ def log_sum(total: np.ndarray) -> float:
     return result + math.log(product)
 
 
-@lean()
+@inlined()
 def log_likelihood(total: np.ndarray, sigma: np.ndarray, mass: float) -> float:
     """The mixture's log-likelihood. ``mass`` is the number of parents, or what the window keeps of them."""
     return log_sum(total) - len(total) * math.log(
@@ -167,7 +164,7 @@ def log_likelihood(total: np.ndarray, sigma: np.ndarray, mass: float) -> float:
     )
 
 
-@lean()
+@inlined()
 def reset(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, field: Field) -> Kernel:
     """`fill` a field, ready for trial changes."""
     kernel = fill(cloud, sigma, parents, field.total)
@@ -177,7 +174,7 @@ def reset(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, field: Field) ->
     return kernel
 
 
-@lean(fastmath=FAST)
+@inlined(fastmath=FAST)
 def change(
     cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, sign: float
 ) -> tuple[float, float, bool]:
@@ -208,7 +205,7 @@ def change(
     return gain, heights, unsure > 0
 
 
-@lean(fastmath=FAST)
+@inlined(fastmath=FAST)
 def settle(cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, keep: bool) -> None:
     """Keep or undo the trial changes within reach of (x, y)."""
     starts, total, saved, low = cloud.starts, field.total, field.saved, field.low
@@ -223,7 +220,7 @@ def settle(cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, keep:
                 total[j] = saved[j]
 
 
-@lean()
+@inlined()
 def nearest(kernel: Kernel, parents: np.ndarray, x: float, y: float, skip: int) -> int:
     """The parent, other than ``skip``, whose kernel is highest at (x, y)."""
     best, least = -1, np.inf

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from geomrf._jit import njit
+from geomrf._jit import inlined, njit
 from geomrf.points.cluster.field import (
     Cloud,
     Field,
@@ -19,7 +19,6 @@ from geomrf.points.cluster.field import (
     change,
     exponent,
     fill,
-    lean,
     log_sum,
     nearest,
     reset,
@@ -160,7 +159,7 @@ def _split_ratio(kernel: Kernel, dx: float, dy: float, factor: float) -> float:
     return math.log(2 * factor * _SPLIT_SCALE**2) + exponent(kernel, dx, dy) / _SPLIT_SCALE**2
 
 
-@lean()
+@inlined()
 def _is_nearest(
     kernel: Kernel, parents: np.ndarray, x: float, y: float, dx: float, dy: float, a: int, b: int
 ) -> int:
@@ -171,7 +170,7 @@ def _is_nearest(
     return int(nearer == 0)
 
 
-@lean()
+@inlined()
 def _site(parents: np.ndarray, new: np.ndarray, adds: int, a: int, b: int, i: int) -> tuple[float, float]:
     if i < adds:
         return new[i, 0], new[i, 1]
@@ -179,7 +178,7 @@ def _site(parents: np.ndarray, new: np.ndarray, adds: int, a: int, b: int, i: in
     return parents[row, 0], parents[row, 1]
 
 
-@lean()
+@inlined()
 def _replace(parents: np.ndarray, count: int, new: np.ndarray, adds: int, drops: int, a: int, b: int) -> int:
     for i in range(drops):
         count -= 1

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import shapely
 
-from geomrf._jit import njit
-from geomrf.points.cluster.field import FAST, decay, lean
+from geomrf._jit import inlined, njit
+from geomrf.points.cluster.field import FAST, decay
 
 _FAR = 6.0  # An edge this many standard deviations away hides less than 2e-8.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -44,7 +44,7 @@ def _shadow(h: float, along: float) -> float:
     return math.copysign((near + far) / 2 - near * far - _owen(t, h / t), along)
 
 
-@lean()
+@inlined()
 def mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> float:
     """The mass of N((x, y), sigma) in the polygon, to about 1e-7."""
     scale_x = 1 / math.sqrt(sigma[0])

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geomrf._jit import inlined
 from geomrf.geometry.window_kernels import Region, contains, uniform_point
-from geomrf.points.cluster.field import lean
 from geomrf.points.cluster.mass import mass_inside
 
 #: The columns of the table of parents, after x and y: the mass in the window, and 1 if inside it.
@@ -40,7 +40,7 @@ class Model(NamedTuple):
     widest: float
 
 
-@lean()
+@inlined()
 def place(model: Model, sigma: np.ndarray, x: float, y: float, table: np.ndarray, row: int) -> bool:
     """Write a parent into a row, unless it lies outside the domain. Return whether it was written."""
     if not contains(model.domain, x, y):
@@ -54,7 +54,7 @@ def place(model: Model, sigma: np.ndarray, x: float, y: float, table: np.ndarray
     return True
 
 
-@lean()
+@inlined()
 def totals(parents: np.ndarray) -> tuple[float, int]:
     """The mass in the window, and the number of parents inside it."""
     mass = inside = 0.0
@@ -63,14 +63,14 @@ def totals(parents: np.ndarray) -> tuple[float, int]:
     return mass, int(inside)
 
 
-@lean()
+@inlined()
 def copy_row(source: np.ndarray, i: int, target: np.ndarray, j: int) -> None:
     """``target[j] = source[i]``, without the cost of slices."""
     for column in range(4):
         target[j, column] = source[i, column]
 
 
-@lean()
+@inlined()
 def anywhere(domain: Region, rng: np.random.Generator) -> tuple[float, float]:
     """A uniform point. Rejection comes first because rounding can change a triangulation, and so a fit."""
     for _ in range(8):
@@ -81,7 +81,7 @@ def anywhere(domain: Region, rng: np.random.Generator) -> tuple[float, float]:
     return uniform_point(domain, rng.random(), rng.random(), rng.random())
 
 
-@lean()
+@inlined()
 def offset(sigma: np.ndarray, scale: float, rng: np.random.Generator) -> tuple[float, float]:
     """A draw from N(0, scale² sigma)."""
     dx = scale * math.sqrt(sigma[0]) * rng.standard_normal()

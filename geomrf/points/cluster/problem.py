@@ -59,7 +59,7 @@ class Problem:
         """Sweeps for each draw. Chains are slow where many points have a doubtful parent."""
         shares = Mixture(self.pilot.centres, self.pilot.sigma).memberships(self.framed.cloud)
         doubt = 1 - shares.max(axis=1).sum() / self.framed.n
-        return int(min(4.5 + 1.2 * np.sqrt(self.framed.n) * doubt, 40))
+        return int(min(4.5 + 0.3 * np.sqrt(self.framed.n) * doubt, 20))
 
     def model(self) -> Model:
         """The model as kernels take it."""

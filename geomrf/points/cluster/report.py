@@ -87,17 +87,17 @@ def _verdict(draws: Draws, framed: Framed, seed: int) -> bool:
 def _check_dispersal(problem: Problem, draws: Draws, lost: float) -> None:
     minor, major = dispersal.deviations(draws.sigma.mean(axis=0))
     if not problem.corrected:
-        doubts.check_edge(lost, float(np.log(dispersal.size(draws.sigma)).std()))
+        doubts.check_edge(problem.framed, lost, float(np.log(dispersal.size(draws.sigma)).std()))
     elif 2.5 * major > problem.margin:
         warn(
             "The dispersal is much wider than in the pilot fit, so the band of parents outside the window is "
             "too narrow for the edge correction to be complete."
         )
     share = 2 * problem.variance / (problem.framed.n + 2) / minor**2
-    if problem.dispersal_prior is not None and share > 0.25:
+    if share > 0.3:
         warn(
-            f"dispersal_prior accounts for {min(share, 1):.0%} of the estimated variance. It is a variance, in "
-            "squared units of length: check it, or leave it to the default."
+            f"The dispersal prior accounts for {min(share, 1):.0%} of the estimated variance. Check "
+            "dispersal_prior: it is a variance, in squared units of length."
         )
 
 

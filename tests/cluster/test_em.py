@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+import shapely
+from scipy import stats
+from scipy.optimize import minimize
+from scipy.special import softmax
+
+import geomrf
+from geomrf.points.cluster import dispersal
+from tests.cluster.patterns import COVARIANCE, PARENTS, SQUARE, em, five_clusters, layer, quietly
+
+
+def test_redwood_logliks_are_no_lower_than_mclusts():
+    trees = geomrf.datasets.load_redwood().query("region == 'II'")
+    model = geomrf.ClusterProcess(
+        window=geomrf.datasets.load_window("redwood_full_region_II"), random_state=0
+    )
+    with pytest.warns(geomrf.FitWarning, match="Few large clusters and many small"):
+        table = model.fit(trees).k_table()
+    assert (table.loc[[2, 7, 9, 15, 22], "loglik"].round(2) >= [41.50, 131.06, 141.78, 160.09, 202.96]).all()
+    np.testing.assert_allclose(table["bic"], 2 * table["loglik"] - (2 * table.index + 3) * np.log(124))
+    np.testing.assert_allclose(table["probability"], softmax(table["bic"] / 2))
+    assert model.params_["sigma12"] == pytest.approx(table["probability"] @ table["sigma12"])
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_separate_clusters_give_the_pooled_covariance_and_its_textbook_errors(isotropic):
+    xy = five_clusters()
+    means = xy.reshape(20, 5, 2).mean(axis=0)
+    residuals = xy - np.tile(means, (20, 1))
+    pooled = residuals.T @ residuals / 95
+    pooled = np.trace(pooled) / 2 * np.eye(2) if isotropic else pooled
+    model = em(k_range=5, isotropic=isotropic).fit(layer(xy))
+    np.testing.assert_allclose(model.params_[:3], dispersal.entries(pooled), atol=1e-3)
+    assert model.std_errors_["sigma11"] == pytest.approx(
+        pooled[0, 0] * np.sqrt((2 - isotropic) / 95), rel=1e-4
+    )
+    assert model.std_errors_["psi"] == pytest.approx(model.params_["psi"] / np.sqrt(95), rel=1e-4)
+    loglik = stats.multivariate_normal([0, 0], 0.95 * pooled).logpdf(residuals).sum() - 100 * np.log(5)
+    assert model.loglik_ == pytest.approx(loglik)
+    if isotropic:
+        assert model.conf_int().loc[["gamma", "phi"]].to_numpy().tolist() == [[1, 1], [0, 0]]
+        with pytest.raises(geomrf.InputError, match="isotropic=False"):
+            model.isotropy_test()
+    else:
+        statistic = 95 * np.log(model.params_["gamma"]) ** 2
+        assert model.isotropy_test().loc["wald", "statistic"] == pytest.approx(statistic, rel=1e-4)
+
+
+def test_the_default_search_finds_many_clusters_whose_coarse_fits_are_flat():
+    rng = np.random.default_rng(0)
+    parents = np.indices((8, 8)).reshape(2, -1).T * 100 + rng.uniform(130, 170, (64, 2))
+    model = geomrf.ClusterProcess(window=SQUARE, random_state=0)
+    model.fit(layer(np.repeat(parents, 20, axis=0) + rng.normal(0, 8, (1280, 2))))
+    assert model.k_probabilities_[64] > 0.9 and len(model.k_table()) < 30
+
+
+def test_exact_method_maximises_the_closed_form_for_distant_clusters():
+    xy = PARENTS[np.arange(12) % 2] + np.random.default_rng(1).multivariate_normal([0, 0], COVARIANCE, 12)
+    model = geomrf.ClusterProcess(method="exact", window=SQUARE, k_range=2).fit(layer(xy))
+    residuals = xy - np.tile(xy.reshape(6, 2, 2).mean(axis=0), (6, 1))
+    pooled = residuals.T @ residuals / 10
+    np.testing.assert_allclose(model.params_[:3], dispersal.entries(pooled), rtol=1e-3)
+    psi = np.sqrt(np.linalg.det(pooled))
+    parents = 2 * np.log(2 * np.pi * psi / 6 / SQUARE.area) + np.log(2) - 12 * np.log(2)
+    assert model.loglik_ == pytest.approx(
+        stats.multivariate_normal([0, 0], pooled).logpdf(residuals).sum() + parents
+    )
+    assert model.std_errors_["psi"] == pytest.approx(psi / np.sqrt(10), rel=1e-3)
+
+    free = geomrf.ClusterProcess(method="exact", window=SQUARE).fit(layer(xy))
+    by_k = free.k_table()["loglik"]
+
+    def loss(log_theta):
+        k = by_k.index.to_numpy()
+        prior = stats.poisson(np.exp(log_theta[0])).pmf(k) * k**12.0
+        return -np.log(np.exp(by_k) @ prior / prior.sum())
+
+    assert free.loglik_ == pytest.approx(-minimize(loss, [-4.0]).fun, abs=1e-4)
+    assert free.k_probabilities_.idxmax() == 2 and free.predict().nunique() == 2
+
+
+def test_exact_method_refuses_more_than_its_limit():
+    with pytest.raises(geomrf.LimitError, match="up to 16 points.*composite_em"):
+        geomrf.ClusterProcess(method="exact").fit(layer(five_clusters(17)))
+
+
+def test_points_in_rows_collapse_with_a_warning_or_an_error():
+    rows = layer(np.column_stack([np.random.default_rng(0).normal(0, 1, 30), 10.0 * (np.arange(30) % 3)]))
+    model = quietly(em(window=shapely.box(-50, -50, 50, 70), k_range=(1, 4)), rows)
+    assert any("collapses" in text for text in model.summary().warnings)
+    assert np.isfinite(model.conf_int()).all(axis=None)
+    with pytest.raises(geomrf.InputError, match="collapses"):
+        em(k_range=(3, 4)).fit(rows)
+    with pytest.raises(geomrf.InputError, match="no maximum above 28"):
+        em(k_range=(1, 30)).fit(rows)
