@@ -100,9 +100,11 @@ def test_maximum_likelihood_finds_the_exact_maximum(plots, method, share, fixed)
     free = model.params_.index.drop(list(fixed))
     estimate, errors = model.params_[free], model.std_errors_[free]
 
+    y, z = (whole[key].to_numpy().reshape(30, 5) for key in "yz")
+
     def loss(steps):
         exact = Exact(table, weights, {**(estimate + steps * errors), **fixed})
-        return -sum(map(exact.loglik, *(whole[key].to_numpy().reshape(30, 5) for key in "yz")))
+        return -sum(map(exact.loglik, y, z))
 
     # One Newton step on the exact likelihood, in standard errors.
     axes = 0.05 * np.eye(len(free))
@@ -110,9 +112,11 @@ def test_maximum_likelihood_finds_the_exact_maximum(plots, method, share, fixed)
     correlation = model.cov_params_.loc[free, free].to_numpy() / np.outer(errors, errors)
     assert model.converged_
     assert np.abs(correlation @ gradient).max() < 4 * 0.025
-    curvature = np.array([loss(axis) + loss(-axis) for axis in axes] - 2 * loss(0 * axes[0])) / 0.05**2
-    # The errors come from the expected information, which differs from the observed one by about 1 / sqrt(150).
-    np.testing.assert_allclose(np.diag(np.linalg.inv(correlation)), curvature, rtol=0.25)
+    middle, sides = loss(0 * axes[0]), np.array([loss(axis) + loss(-axis) for axis in axes])
+    both = np.array([[loss(a + b) + loss(-a - b) for b in axes] for a in axes])
+    exact = np.linalg.inv((both - sides - sides[:, None] + 2 * middle) / (2 * 0.05**2))
+    # The fit stops when the Monte Carlo error of each relative variance is at most this.
+    np.testing.assert_allclose(exact, correlation, atol=0.1)
     assert model.params_[list(fixed)].to_dict() == fixed
 
 

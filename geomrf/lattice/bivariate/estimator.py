@@ -173,12 +173,16 @@ class BivariateMRF(LatticeEstimator):
             show=self.progress,
         )
 
-    def _intervals(self, level: float) -> np.ndarray:
-        limits = np.array(super()._intervals(level))
-        spectrum = self._once("spectrum", lambda: Spectrum(self._data.lattice))
-        if np.isfinite(limits[ETA_Z]).all() and not all(map(spectrum.contains, limits[ETA_Z])):
-            limits[ETA_Z] = np.clip(limits[ETA_Z], *spectrum.limits)
-        limits[VARIANCE] = np.maximum(limits[VARIANCE], 0)
+    def conf_int(self, level: float = 0.95, *, kind: str | None = None) -> pd.DataFrame:
+        """Intervals for the parameters, in the columns ``lower`` and ``upper``, cut to the valid range.
+
+        ``kind`` is "wald", or after a bootstrap "basic" or "percentile", which is then the default.
+        """
+        limits = super().conf_int(level, kind=kind)
+        eta, spectrum = limits.iloc[ETA_Z], self._once("spectrum", lambda: Spectrum(self._data.lattice))
+        if not all(map(spectrum.contains, eta.dropna())):
+            limits.iloc[ETA_Z] = eta.clip(*spectrum.limits)
+        limits.iloc[VARIANCE] = limits.iloc[VARIANCE].clip(lower=0)
         return limits
 
     def _path_sampled(self) -> tuple[float, float]:

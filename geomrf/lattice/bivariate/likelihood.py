@@ -45,12 +45,17 @@ class BivariateSimulator:
             derivatives(field, theta),
         )
 
-        def run(chain: JointChain, target: Energy, watched: np.ndarray) -> np.ndarray:
+        def run(chain: JointChain, target: Energy, watched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The gradient at each sweep, and a rough mean of the state for the curvature."""
             chain.aim(target)
             chain.watch(watched)
-            settling = max(4, n_sweeps // 16)  # The first sweeps after a step belong to the point before it.
-            rows = chain.run(settling + n_sweeps)[settling:]
-            return rows[:, :4] @ couplings.T + rows[:, 4:]
+            chain.run(max(4, n_sweeps // 16))  # The first sweeps after a step belong to the point before it.
+            looks, parts, total = min(n_sweeps, 8), [], np.zeros_like(chain.values)
+            for look in range(looks):
+                parts.append(chain.run((n_sweeps + look) // looks))
+                total += chain.values
+            rows = np.concatenate(parts)
+            return rows[:, :4] @ couplings.T + rows[:, 4:], total / looks
 
         near = field.lattice.matrix @ state
         given = (couplings @ quadratics(state, near) + loadings.reshape(len(theta), -1) @ state.ravel())[None]
@@ -58,8 +63,30 @@ class BivariateSimulator:
             sites = field.gaps.any(axis=1)
             watched = loadings[:, sites] + [slopes(row, state[sites], near[sites]) for row in couplings]
             target = energy.given(state, field.gaps, self.gap_chain.energy.lattice)
-            given = given + run(self.gap_chain, target, watched)
-        return Draws(run(self.chain, energy, loadings) @ self.plane.basis, given @ self.plane.basis)
+            rows, mean = run(self.gap_chain, target, watched)
+            given = given + rows
+            state[sites] += mean
+        (rows, mean), basis = run(self.chain, energy, loadings), self.plane.basis
+        return Draws(rows @ basis, given @ basis, basis.T @ _curvature(field, theta, state - mean) @ basis)
+
+
+def _curvature(field: BivariateField, theta: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """The Hessian of the log density under the model less that given the data, whose state has this ``excess``.
+
+    The terms left out are multiples of the score, and vanish at the maximum.
+    """
+    width, weights, x_y, x_z = field.width, field.lattice.matrix, field.binary.matrix, field.gaussian.matrix
+    trend, sigma = field.trends(theta)[0], np.exp(theta[VARIANCE] / 2)
+    link, slope, d, v = theta[RHO] / sigma, trend * (1 - trend), excess[:, 0] / 2, excess[:, 1]
+    near_d, along_v = weights @ d, (slope * v) @ x_y
+    half = np.zeros((len(theta), len(theta)))
+    bend = slope * (1 - 2 * trend) * (theta[width] * near_d + link * v)
+    half[:width, :width] = x_y.T @ (x_y * bend[:, None]) / 2
+    half[width, :width] = (slope * near_d) @ x_y
+    half[VARIANCE, :width], half[RHO, :width] = -link * along_v, along_v / sigma
+    half[ETA_Z, width + 1 : ETA_Z] = (weights @ v) @ x_z / sigma
+    half[RHO, width + 1 : ETA_Z] = d @ x_z / sigma**2
+    return half + half.T
 
 
 def derivatives(field: BivariateField, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -69,7 +69,7 @@ class ReducedField:
         if not plane.free[ETA_Z] or (inside and (found.converged or spectrum.closeness(eta) < 0.9)):
             return found
         edge = plane.holding(ETA_Z, EDGE * spectrum.limits[int(eta > 0)])
-        held = self._newton(objective, edge, start)
+        held = self._newton(objective, edge, plane.lift(found.theta) if found.converged else start)
         if inside and spectrum.closeness(eta) < EDGE and held.terms.value < found.terms.value:
             return found
         theta = edge.lift(held.theta)
