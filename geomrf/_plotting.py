@@ -64,7 +64,9 @@ def draw_trace(ax: Any, trace: pd.DataFrame, params: pd.Series, errors: pd.Serie
         error = errors[name] if errors[name] > 0 else 1.0
         ax.plot((trace[name] - params[name]) / error, linewidth=0.8, label=plain(name))
     if (trace["stage"] == 2).any():
-        ax.axvline(trace.index[trace["stage"] == 2][0], color="grey", linestyle=":", label="averaging starts")
+        ax.axvline(
+            trace.index[trace["stage"] == 1][-1] + 1, color="grey", linestyle=":", label="averaging starts"
+        )
     ax.set_yscale("symlog", linthresh=1)
     ax.set(xlabel="iteration", ylabel="standard errors from the estimate", title="Path of the fit")
     ax.legend(fontsize="small", ncols=2)

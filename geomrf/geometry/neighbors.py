@@ -21,6 +21,19 @@ from geomrf.geometry.weights import from_graph, is_graph
 _CONTIGUITY = ("auto", "rook", "queen")
 
 
+def check_neighbor_options(neighbors: Any, boundary: Any, tolerance: Any) -> None:
+    """Refuse options that mean nothing."""
+    check_choice("boundary", boundary, ("free", "torus"))
+    if tolerance != 0:
+        check_between("tolerance", tolerance)
+    named = isinstance(neighbors, str) and neighbors in (*_CONTIGUITY, "delaunay")
+    if not (named or is_graph(neighbors) or isinstance(neighbors, DistanceBand | KNN)):
+        raise InputError(
+            "neighbors must be 'auto', 'rook', 'queen', 'delaunay', geomrf.DistanceBand(d), geomrf.KNN(k), or a "
+            f"libpysal Graph or W; got {neighbors!r}."
+        )
+
+
 def build_lattice(
     sites: Sites,
     keep: np.ndarray,
@@ -30,16 +43,7 @@ def build_lattice(
     fitted: tuple[Sites, Lattice] | None = None,
 ) -> Lattice:
     """The lattice of the rows or cells in ``keep``. New data are read as the ``fitted`` ones were."""
-    check_choice("boundary", boundary, ("free", "torus"))
-    if tolerance != 0:
-        check_between("tolerance", tolerance)
-    if not (is_graph(neighbors) or isinstance(neighbors, DistanceBand | KNN)) and (
-        not isinstance(neighbors, str) or neighbors not in (*_CONTIGUITY, "delaunay")
-    ):
-        raise InputError(
-            "neighbors must be 'auto', 'rook', 'queen', 'delaunay', geomrf.DistanceBand(d), geomrf.KNN(k), or a "
-            f"libpysal Graph or W; got {neighbors!r}."
-        )
+    check_neighbor_options(neighbors, boundary, tolerance)
     torus = boundary == "torus"
     if is_graph(neighbors):
         rows = np.flatnonzero(keep)
@@ -50,7 +54,7 @@ def build_lattice(
         lattice = lattice.subset(keep[lattice.positions])
     elif neighbors in _CONTIGUITY:
         stencil = Stencil(keep.reshape(sites.grid.shape), neighbors == "queen", torus)
-        lattice = Lattice(np.flatnonzero(keep), stencil, _grid_words(stencil))
+        lattice = Lattice(np.flatnonzero(keep), stencil, grid_words(stencil))
     else:
         cells = np.flatnonzero(keep)
         xy = sites.grid.centres(cells)
@@ -136,7 +140,7 @@ def _from_polygons(
         if fitted and fitted[1].frame and (same := fitted[1].frame.cells(xy, 1e-4)) is not None:
             frame, cells = (fitted[1].frame, same) if np.allclose(fitted[1].frame.step, frame.step) else found
         if lattice := on_grid(frame, cells, queen, torus):
-            return replace(lattice, description=_grid_words(lattice.links))
+            return replace(lattice, description=grid_words(lattice.links))
     description = f"{'queen' if queen else 'rook'} contiguity of polygons"
     if tolerance:
         plane, note = _plane(xy, crs, fitted)
@@ -168,7 +172,7 @@ def _from_grid_points(
                 continue
             if (lattice := on_grid(found, cells, neighbors == "queen", torus)) is None:
                 continue
-            words = _grid_words(lattice.links)
+            words = grid_words(lattice.links)
             if len(distinct) == len(xy):
                 return replace(lattice, positions=first[lattice.positions], description=words)
             nodes = np.argsort(lattice.positions)[places]
@@ -223,6 +227,7 @@ def _reading_order(xy: np.ndarray) -> np.ndarray:
     return np.lexsort([xy[:, 1], xy[:, 0], scaled[:, 0], -scaled[:, 1]])
 
 
-def _grid_words(stencil: Stencil) -> str:
+def grid_words(stencil: Stencil) -> str:
+    """A stencil, for a summary."""
     rows, columns = stencil.mask.shape
     return f"{'queen' if stencil.queen else 'rook'} on a {rows} x {columns} {'torus' if stencil.torus else 'grid'}"

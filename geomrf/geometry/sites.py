@@ -63,26 +63,34 @@ class RasterSites:
         self.names = list(self.aliases)
         self.index = pd.RangeIndex(self.grid.shape[0] * self.grid.shape[1], name="cell")
 
-    def column(self, name: Hashable) -> pd.Series:
-        """A band by its name or its description, decoded."""
-        return self._flat(decode(self.bands[self.aliases[find_name(name, self.names)]], self.grid), name)
+    def band(self, name: Hashable) -> Any:
+        """A band by its name or its description, decoded and north up. A chunked one stays lazy."""
+        return decode(self.bands[self.aliases[find_name(name, self.names)]], self.grid)
 
-    def align(self, values: Any, name: str = "y") -> pd.Series:
-        """A DataArray on the same grid, or an array laid out as the raster is stored."""
+    def place(self, values: Any, name: str = "y") -> Any:
+        """A DataArray on the same grid, or an array laid out as the raster is stored, turned north up."""
         if isinstance(values, xr.DataArray):
             other = RasterSites(values)
             if not self.same_as(other) or len(other.bands) != 1:
                 raise InputError(
                     f"{name} must be one band on the grid of X. Use {name}.rio.reproject_match(X)."
                 )
-            return other.column(next(iter(other.bands))).rename(values.name or name)
+            return other.band(other.names[0])
         stored = self.grid.shape if self.grid.dims[0] == self.grid.y else self.grid.shape[::-1]
         array = (
             np.where(values.mask, np.nan, values.data) if np.ma.isMaskedArray(values) else np.asarray(values)
         )
         if np.squeeze(array).shape not in (tuple(size for size in stored if size > 1), (len(self.index),)):
             raise InputError(f"{name} must have the raster's shape {stored}; it has {array.shape}.")
-        return self._flat(self.grid.array(xr.DataArray(array.reshape(stored), dims=self.grid.dims)), name)
+        return self.grid.array(xr.DataArray(array.reshape(stored), dims=self.grid.dims))
+
+    def column(self, name: Hashable) -> pd.Series:
+        """`band` as a column."""
+        return self._flat(self.band(name), name)
+
+    def align(self, values: Any, name: str = "y") -> pd.Series:
+        """`place` as a column."""
+        return self._flat(self.place(values, name), getattr(values, "name", None) or name)
 
     def same_as(self, other: "Sites") -> bool:
         """Whether ``other`` has the same cells."""

@@ -61,7 +61,9 @@ def _newton(
         step = vectors @ (terms.gradient * scale @ vectors / np.maximum(np.abs(values), 1e-12))
         length = np.abs(step).max(initial=0)
         if length < 1e-6 and (feasible is None or feasible(theta + step * scale)):
-            return Optimum(theta + step * scale, terms, bool(np.all(values > 1e-7)), count)
+            theta = theta + step * scale
+            terms = objective(theta) if length > 1e-8 else terms
+            return Optimum(theta, terms, bool(np.all(values > 1e-7)), count)
         step *= scale / max(1.0, length / 4)
         for _ in range(40):
             if feasible is None or feasible(theta + step):

@@ -54,9 +54,13 @@ def maximise(
     """
     with progress_bar(show, "Stochastic approximation", unit=" sweeps") as bar:
         run = Run(model, np.array(start, float), least_batch, max_sweeps, bar)
-        if not run.approach():
-            return run.give_up()
-        return run.average(precision)
+        # Next to an open limit the information is huge, and can make stage I stop far from the maximum.
+        for _ in range(4):
+            if not run.approach():
+                break
+            if fit := run.average(precision):
+                return fit
+        return run.give_up()
 
 
 class Run:
@@ -143,8 +147,8 @@ class Run:
         self.batch *= 2
         self.noise = self.noise / 2
 
-    def average(self, precision: float) -> MonteCarloFit:
-        """Stage II."""
+    def average(self, precision: float) -> MonteCarloFit | None:
+        """Stage II. It returns None if it finds itself near no maximum."""
         space, width = self.model.space, len(self.theta)
         thetas: list[np.ndarray] = []
         batches: list[_Batch] = []
@@ -155,8 +159,7 @@ class Run:
             thetas.append(self.theta)
             batches.append(self.observe(1 / (k + 4)))
             total += self.theta
-            # An information matrix that stays singular will not come right.
-            spent = self.sweeps > self.max_sweeps or k >= (_MOST_AVERAGED if criterion < np.inf else 400)
+            spent = self.sweeps > self.max_sweeps or k >= _MOST_AVERAGED
             if k >= due or spent:
                 theta, information, noise, fixed, criterion = self.assess(np.array(thetas), batches)
                 due = k + max(k // 16, 2)
@@ -164,6 +167,8 @@ class Run:
             self.record(2, total / k, criterion)
             if criterion <= precision**2 or spent:
                 return self.result(theta, information, noise, fixed, bool(criterion <= precision**2))
+            if criterion == np.inf and k >= 200:
+                return None
             step = newton_step(metric, batches[-1].score * 2 / (k**0.7 + 2), self.theta, space)[0]
             step /= max(1.0, np.max(np.abs(step) / space.scale), np.sqrt(step @ metric @ step / width))
             self.theta = move(self.model, self.theta, step)

@@ -11,7 +11,7 @@ import json
 from collections.abc import Callable
 from importlib import import_module
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import geopandas as gpd
 import numpy as np
@@ -21,6 +21,16 @@ import xarray as xr
 from pyproj import CRS
 
 from geomrf._errors import InputError
+
+
+class Arrays(Protocol):
+    """The stored arrays, by position."""
+
+    def read(self, number: int) -> np.ndarray:
+        """One array."""
+
+    def lazily(self, first: int, chunks: list[list[int]], dtype: str) -> Any:
+        """A Dask array whose blocks, in row-major order, are stored from ``first`` on."""
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -33,19 +43,28 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         seen = next((number for number, array in enumerate(arrays) if array is value), len(arrays))
         arrays[seen : seen + 1] = [value]
         return {"type": "array", "value": seen}
+    if type(value).__module__.startswith("dask.array"):
+        first = len(arrays)
+        arrays.extend(value.blocks.ravel())
+        return {
+            "type": "chunked",
+            "value": [first, [list(map(int, sizes)) for sizes in value.chunks], value.dtype.str],
+        }
     tag, parts = _plain_parts(value) or _table_parts(value) or _spatial_parts(value) or _refuse(value)
     return {"type": tag, "value": encode(parts, arrays)}
 
 
-def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
+def decode(node: Any, arrays: Arrays) -> Any:
     """The inverse of `encode`, given a way to read the arrays."""
     if isinstance(node, list):
-        return [decode(item, array) for item in node]
+        return [decode(item, arrays) for item in node]
     if not isinstance(node, dict):
         return node
     if node["type"] == "array":
-        return array(node["value"])
-    return _BUILDERS[node["type"]](*decode(node["value"], array))
+        return arrays.read(node["value"])
+    if node["type"] == "chunked":
+        return arrays.lazily(*node["value"])
+    return _BUILDERS[node["type"]](*decode(node["value"], arrays))
 
 
 def fingerprint(value: Any) -> str:
@@ -53,7 +72,7 @@ def fingerprint(value: Any) -> str:
     arrays: list[np.ndarray] = []
     digest = hashlib.sha256(json.dumps(encode(value, arrays)).encode())
     for array in arrays:
-        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+        digest.update(f"{array.dtype}{array.shape}".encode() + np.asarray(array).tobytes())
     return digest.hexdigest()
 
 
@@ -122,7 +141,12 @@ def _spatial_parts(value: Any) -> Parts:
     home, name = type(value).__module__, type(value).__name__
     if isinstance(value, xr.Variable):
         mapping = {key: value.encoding[key] for key in ("grid_mapping",) if key in value.encoding}
-        return "variable", [value.dims, value.values, dict(value.attrs), mapping]
+        return "variable", [
+            value.dims,
+            value.data if value.chunks else value.values,
+            dict(value.attrs),
+            mapping,
+        ]
     if isinstance(value, xr.DataArray):
         return "data_array", [value.variable, dict(value.coords.variables), value.name]
     if isinstance(value, xr.Dataset):

@@ -11,7 +11,8 @@ from geomrf._errors import InputError
 from geomrf.io.atomic import replacing
 
 _TILE = 256
-_CELLS_PER_BLOCK = 1 << 22
+_BLOCK = (1024, 2048)
+_CACHE_BYTES = 128 << 20
 
 
 def write_geotiff(
@@ -43,7 +44,7 @@ def write_geotiff(
         "bigtiff": "if_safer",
     }
     sidecar = Path(f"{path}.aux.xml")
-    with replacing(path) as scratch, warnings.catch_warnings():
+    with replacing(path) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(scratch, "w", **profile) as file:
             file.descriptions = tuple(bands)
@@ -64,11 +65,12 @@ def write_geotiff(
 def _blocks(bands: list[Any]) -> Iterator[tuple[Any, list[np.ndarray]]]:
     """Whole tiles at a time, since rewriting a compressed tile wastes space. Lazy bands share their work."""
     height, width = bands[0].shape
-    rows = max(_CELLS_PER_BLOCK // width // _TILE, 1) * _TILE
-    for top in range(0, height, rows):
-        block = [band[top : top + rows] for band in bands]
-        if any(hasattr(band, "dask") for band in block):
-            import dask
+    for top in range(0, height, _BLOCK[0]):
+        for left in range(0, width, _BLOCK[1]):
+            block = [band[top : top + _BLOCK[0], left : left + _BLOCK[1]] for band in bands]
+            if any(hasattr(band, "dask") for band in block):
+                import dask
 
-            block = list(dask.compute(*block))
-        yield ((top, min(top + rows, height)), (0, width)), block
+                block = list(dask.compute(*block))
+            rows, columns = block[0].shape
+            yield ((top, top + rows), (left, left + columns)), block

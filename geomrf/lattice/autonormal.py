@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,12 @@ from geomrf._errors import LimitError, warn
 from geomrf.base import Estimate
 from geomrf.geometry.columns import check_names
 from geomrf.inference.random import stream
+from geomrf.lattice.chunked import ChunkedData
 from geomrf.lattice.data import LatticeData, Response
 from geomrf.lattice.fitting import transform
 from geomrf.lattice.gaussian import GaussianField
 from geomrf.lattice.gaussian_exact import MOST_FACTORISED, ExactLikelihood, is_affordable
 from geomrf.lattice.gaussian_simulation import GaussianSimulator, conditionals
-from geomrf.lattice.spectrum import Spectrum
 from geomrf.lattice.univariate import UnivariateEstimator
 
 
@@ -76,14 +77,17 @@ class AutoNormal(UnivariateEstimator):
         return [Response(binary=False, covariates=check_names(self.covariates), reserved=("eta", "sigma2"))]
 
     def _family(self, data: LatticeData) -> GaussianField:
-        values, matrix, design, _, _ = data.variables[0]
-        return GaussianField(data.lattice, values, matrix, design, Spectrum(data.lattice), 0 * design.centre)
+        return GaussianField.of(data)
 
-    def _fit(self, data: LatticeData, seed: int) -> Estimate:
-        field = self._family(data).standardised()
-        if self.method == "mple":
+    def _fit(self, data: LatticeData | ChunkedData, seed: int) -> Estimate:
+        field = self._family(data.pilot if isinstance(data, ChunkedData) else data).standardised()
+        if isinstance(data, ChunkedData):
+            field = replace(field, spectrum=data.spectrum)
+            build = partial(GaussianField.of, origin=field.origin, unit=field.unit)
+            estimate = self._chunked_estimate(data, field, build, seed)
+        elif self.method == "mple":
             self._check_counted(field)
-            estimate = self._pseudo_estimate(field, field.pseudo_fit(), seed)
+            estimate = self._pseudo_estimate(field, field.pseudo_fit(), len(field.lattice), seed)
         elif self.method == "ml" and is_affordable(field):
             estimate = _exact_estimate(field)
         else:

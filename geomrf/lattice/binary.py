@@ -5,8 +5,9 @@ The log odds of site i are ``x_i'beta + eta * sum_j w_ij (y_j - c_j)``, and ``th
 work on spins ``s = 2y - 1``, whose log density is ``field's / 2 + eta * (sum of w s s over pairs) / 4``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import expit
@@ -107,9 +108,9 @@ class BinaryField:
     def _rows(self) -> np.ndarray:
         return np.ascontiguousarray(self.matrix)
 
-    def score_variance(self, theta: np.ndarray) -> np.ndarray:
-        """The variance of the pseudo-score, estimated from the data."""
-        return score_covariance(self.scores(theta), self.lattice.matrix)
+    def score_variance(self, theta: np.ndarray, share: np.ndarray | None = None) -> np.ndarray:
+        """The variance of the pseudo-score, or the part of it that some sites hold, estimated from the data."""
+        return score_covariance(self.scores(theta), self.lattice.matrix, share)
 
     def independent_fit(self) -> np.ndarray:
         """The maximum at eta = 0. Where that is infinite, so is every other estimate."""
@@ -130,14 +131,12 @@ class BinaryField:
             )
         return np.append(optimum.theta, 0.0)
 
-    def pseudo_fit(self, independent: np.ndarray) -> Optimum:
+    def pseudo_fit(self, independent: np.ndarray | None = None) -> Optimum:
         """The highest maximum of the pseudo-likelihood."""
-        return self._maximise(self.y, independent)
+        return self.search(self.terms, self.independent_fit() if independent is None else independent)
 
-    def _maximise(self, y: np.ndarray, start: np.ndarray) -> Optimum:
-        def objective(theta: np.ndarray) -> Terms:
-            return self._evaluate(y, theta, self.counted, np.empty((0, 0)))
-
+    def search(self, objective: Callable[[np.ndarray], Terms], start: np.ndarray) -> Optimum:
+        """The highest maximum of this or another pseudo-likelihood of the model."""
         optimum = maximise(objective, [start], self.scale)
         return maximise(objective, self.rivals(optimum.theta), self.scale, best=optimum)
 
@@ -157,7 +156,10 @@ class BinaryField:
         rows = np.full((count, len(theta)), np.nan)
         for row in rows:
             chain.run(spacing, measure=False)
-            optimum = self._maximise(np.where(self.gaps, np.nan, chain.values > 0), theta)
+            y = np.where(self.gaps, np.nan, chain.values > 0)
+            optimum = self.search(
+                partial(self._evaluate, y, counted=self.counted, scores=np.empty((0, 0))), theta
+            )
             if optimum.converged:
                 row[:] = optimum.theta
         return rows

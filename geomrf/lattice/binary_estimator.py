@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils import ClassifierTags
 
 from geomrf._errors import InputError, warn
@@ -15,6 +16,7 @@ from geomrf.inference.pseudolikelihood import maximise
 from geomrf.inference.random import stream
 from geomrf.lattice.binary import BinaryField
 from geomrf.lattice.binary_simulation import BinarySimulator, best_start, log_likelihood, probabilities
+from geomrf.lattice.chunked import ChunkedData
 from geomrf.lattice.data import LatticeData
 from geomrf.lattice.univariate import UnivariateEstimator
 
@@ -24,8 +26,8 @@ def as_labels(data: LatticeData, classes: list[Any], events: np.ndarray) -> np.n
     labels = pd.Series(classes).to_numpy()
     if (
         labels.dtype == bool
-        and len(data.lattice) < len(data.sites.index)
         and not isinstance(data.sites, RasterSites)
+        and len(data.lattice) < len(data.sites.index)
     ):
         labels = labels.astype(object)  # Beside NaN, True stays True.
     return labels[events.astype(np.intp)]
@@ -42,14 +44,15 @@ class BinaryEstimator(UnivariateEstimator):
         tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags(multi_class=False)
         return tags
 
-    def _fit(self, data: LatticeData, seed: int) -> Estimate:
-        field: BinaryField = self._family(data)
-        independent = field.independent_fit()
-        if self.method == "mple":
+    def _fit(self, data: LatticeData | ChunkedData, seed: int) -> Estimate:
+        field: BinaryField = self._family(data.pilot if isinstance(data, ChunkedData) else data)
+        if isinstance(data, ChunkedData):
+            estimate = self._chunked_estimate(data, field, clone(self)._family, seed)
+        elif self.method == "mple":
             self._check_counted(field)
-            estimate = self._pseudo_estimate(field, field.pseudo_fit(independent), seed)
+            estimate = self._pseudo_estimate(field, field.pseudo_fit(), len(field.lattice), seed)
         else:
-            estimate = self._likelihood_estimate(field, independent, seed)
+            estimate = self._likelihood_estimate(field, field.independent_fit(), seed)
         self._check_strength(field, field.from_user(estimate.params.to_numpy()))
         return estimate
 
@@ -122,20 +125,28 @@ class BinaryEstimator(UnivariateEstimator):
             }
 
     @property
+    def _classes(self) -> Any:
+        return self._outline.variables[0].classes
+
+    @property
     def classes_(self) -> np.ndarray:
         """The two classes in sorted order, as scikit-learn expects. ``summary()`` names the event."""
-        return pd.Series(self._data.variables[0].classes).to_numpy()[self._class_order]
+        return pd.Series(self._classes).to_numpy()[self._class_order]
 
     @property
     def _class_order(self) -> list[int]:
-        first, second = self._data.variables[0].classes
+        first, second = self._classes
         comparable = isinstance(first, str) == isinstance(second, str)
         return [1, 0] if comparable and second < first else [0, 1]
 
     def predict(self, X: Any = None) -> Any:
         """The likelier class at each site given the responses that ``X`` holds at the others, in your coding."""
         data, results = self._predicted(X)
-        labels = as_labels(data, self._data.variables[0].classes, results["prediction"] > 0.5)
+        chance = results["prediction"]
+        if isinstance(data, LatticeData):
+            labels = as_labels(data, self._classes, chance > 0.5)
+        else:
+            labels = np.where(np.isnan(chance), np.nan, np.where(chance > 0.5, *self._classes[::-1]))
         return data.sites.variable(data.spread(labels), "prediction")
 
     def predict_proba(self, X: Any = None) -> Any:

@@ -14,7 +14,7 @@ from geomrf.geometry.lattice import Lattice
 from geomrf.geometry.neighbors import build_lattice
 from geomrf.geometry.sites import RasterSites, Sites, as_sites
 
-MOST_SITES = 50_000_000
+MOST_SITES = 30_000_000
 
 # Values that stand for nodata in many files, and for a measurement in hardly any.
 _SENTINELS = (-999, -9999, -32767, -32768, -99999)
@@ -79,7 +79,7 @@ def read_for_fit(X: Any, y: Any, spec: Spec) -> LatticeData:
     """Read and check the data of a fit."""
     check_choice("missing", spec.missing, ("drop", "latent"))
     sites = _sites(X)
-    columns, names = zip(*(_given(sites, one) for one in _each(y, spec)), strict=True)
+    columns, names = zip(*(_given(sites, one) for one in each_response(y, spec)), strict=True)
     read = [
         as_binary(column) if response.binary else (as_numbers(column), None)
         for column, response in zip(columns, spec.responses, strict=True)
@@ -93,44 +93,39 @@ def read_for_fit(X: Any, y: Any, spec: Spec) -> LatticeData:
     if not (observed & keep).any(axis=1).all():
         raise InputError(f"None of the {sites.noun} has both a response and all covariates.")
     lattice = build_lattice(sites, keep, spec.neighbors, spec.boundary, spec.tolerance)
-    if not lattice.matrix.nnz:
-        raise InputError(
-            f"No site has a neighbour under '{lattice.description}', so dependence cannot be estimated. Widen "
-            "the neighbourhood, for example to neighbors='delaunay', or bridge gaps between polygons with "
-            "tolerance=."
-        )
+    check_linked(lattice.matrix.nnz, lattice.description)
     variables = []
     for response, column, name, (values, classes) in zip(spec.responses, columns, names, read, strict=True):
-        if name is not None and _own_name(sites, name) in [_own_name(sites, c) for c in response.covariates]:
-            raise InputError(f"The response {name!r} is also a covariate. Take it out of the covariates.")
+        check_not_covariate(sites, name, response)
         own = {key: covariates[key] for key in response.covariates}
         design = Design.learn(own, lattice.positions, reserved=response.reserved)
         variable = Variable(
             values[lattice.positions], design.matrix(own, lattice.positions), design, name, classes
         )
-        _check_variable(variable, column.name)
+        _check_observed(variable, column.name)
         variables.append(variable)
     return LatticeData(sites, lattice, variables)
 
 
-def read_new(X: Any, y: Any, spec: Spec, fitted: LatticeData) -> LatticeData:
+def read_new(X: Any, y: Any, spec: Spec, fitted: LatticeData, *, whole: bool = True) -> LatticeData:
     """Read data to predict or score as the fitted data were read. Responses may be absent.
 
     Sites that the fit left out stay out while they have no response, and so does nodata on another raster
     unless it is a gap under ``missing="latent"``. Any other site without a response is kept, to be predicted.
+    ``whole`` is false if ``fitted`` is only one block of the fitted data.
     """
     sites, count = _sites(X), len(spec.responses)
-    given = [None] * count if y is None else _each(y, spec)
+    given = [None] * count if y is None else each_response(y, spec)
     values, held = np.full((count, len(sites.index)), np.nan), False
     for row, one, variable, response in zip(values, given, fitted.variables, spec.responses, strict=True):
-        one = _held_response(sites, variable.name, spec) if one is None else one
+        one = held_response(sites, variable.name, spec) if one is None else one
         if one is not None:
             column, held = _given(sites, one)[0], True
             row[:] = as_binary(column, variable.classes)[0] if response.binary else as_numbers(column)
     observed = ~np.isnan(values)
     present = observed.all(axis=0) if spec.missing == "drop" else observed.any(axis=0)
     covariates, keep = _covariates(sites, spec)
-    if sites.same_as(fitted.sites):
+    if whole and sites.same_as(fitted.sites):
         present[fitted.lattice.positions] = True
         keep &= present
     elif isinstance(sites, RasterSites) and held and observed.any():
@@ -168,8 +163,9 @@ def _sites(X: Any) -> Sites:
     sites = as_sites(X)
     if len(sites.index) > MOST_SITES:
         raise LimitError(
-            f"X has {len(sites.index):,} {sites.noun}; the limit in memory is {MOST_SITES:,}. Open a raster with "
-            "chunks= and use method='mple', or analyse a part or a coarser grid."
+            f"This needs all {len(sites.index):,} {sites.noun} of X in memory, where the limit is {MOST_SITES:,}. "
+            "Analyse a part or a coarser grid. A raster opened with chunks= is not limited if method='mple' with "
+            "sandwich errors, missing='drop' and rook or queen neighbours, and predictions are given the responses."
         )
     return sites
 
@@ -180,7 +176,7 @@ def _lattice(sites: Sites, keep: np.ndarray, spec: Spec, fitted: tuple[Sites, La
     return build_lattice(sites, keep, spec.neighbors, spec.boundary, spec.tolerance, fitted)
 
 
-def _each(y: Any, spec: Spec) -> list[Any]:
+def each_response(y: Any, spec: Spec) -> list[Any]:
     """``y`` as one item for each response."""
     count = len(spec.responses)
     if count == 1:
@@ -194,12 +190,16 @@ def _each(y: Any, spec: Spec) -> list[Any]:
     return list(y)
 
 
+def default_response(sites: Sites) -> Hashable:
+    """The name of a raster's only band."""
+    if not (isinstance(sites, RasterSites) and len(sites.bands) == 1):
+        raise InputError(f"Name the response: fit(X, y), with y one of {name_some(sites.names, 12)}.")
+    return sites.names[0]
+
+
 def _given(sites: Sites, y: Any) -> tuple[pd.Series, Hashable]:
     """A response as a column, and its name if ``X`` holds just these values under it."""
-    if y is None:
-        if not (isinstance(sites, RasterSites) and len(sites.bands) == 1):
-            raise InputError(f"Name the response: fit(X, y), with y one of {name_some(sites.names, 12)}.")
-        y = sites.names[0]
+    y = default_response(sites) if y is None else y
     if np.isscalar(y):
         return sites.column(y), y
     column = sites.align(y)
@@ -208,7 +208,7 @@ def _given(sites: Sites, y: Any) -> tuple[pd.Series, Hashable]:
     return column, column.name if named else None
 
 
-def _held_response(sites: Sites, name: Hashable, spec: Spec) -> Hashable:
+def held_response(sites: Sites, name: Hashable, spec: Spec) -> Hashable:
     """The name under which ``X`` holds a response, or None."""
     if name is not None and name in sites.names:
         return name
@@ -220,32 +220,55 @@ def _held_response(sites: Sites, name: Hashable, spec: Spec) -> Hashable:
     return None
 
 
-def _own_name(sites: Sites, name: Hashable) -> Hashable:
-    return sites.aliases[name] if isinstance(sites, RasterSites) else name
+def check_not_covariate(sites: Sites, name: Hashable, response: Response) -> None:
+    """Refuse a response that is its own covariate, under either of a band's names."""
+    aliases = sites.aliases if isinstance(sites, RasterSites) else {}
+    if name is not None and aliases.get(name, name) in [aliases.get(key, key) for key in response.covariates]:
+        raise InputError(f"The response {name!r} is also a covariate. Take it out of the covariates.")
+
+
+def check_linked(links: int, description: str) -> None:
+    """Refuse to fit sites among which there are no links."""
+    if not links:
+        raise InputError(
+            f"No site has a neighbour under '{description}', so dependence cannot be estimated. Widen the "
+            "neighbourhood, for example to neighbors='delaunay', or bridge gaps between polygons with tolerance=."
+        )
+
+
+def area_name(spec: Spec) -> Hashable:
+    """The column or variable that marks the study area, if there is one."""
+    if spec.study_area is not None and not np.isscalar(spec.study_area):
+        raise TypeError("study_area must be None, 'all', or the name of a column or variable of X.")
+    return None if spec.study_area == "all" else spec.study_area
 
 
 def _covariates(sites: Sites, spec: Spec) -> tuple[dict[Hashable, pd.Series], np.ndarray]:
     """All responses' covariates, and which rows have them all and lie in the study area."""
     columns = {name: sites.column(name) for response in spec.responses for name in response.covariates}
     keep = complete_rows(columns, len(sites.index))
-    if spec.study_area is not None and not (isinstance(spec.study_area, str) and spec.study_area == "all"):
-        if not np.isscalar(spec.study_area):
-            raise TypeError("study_area must be None, 'all', or the name of a column or variable of X.")
-        keep &= np.nan_to_num(as_numbers(sites.column(spec.study_area))) != 0
+    if (area := area_name(spec)) is not None:
+        keep &= np.nan_to_num(as_numbers(sites.column(area))) != 0
     return columns, keep
 
 
-def _check_variable(variable: Variable, name: Hashable) -> None:
-    seen = ~np.isnan(variable.values)
+def _check_observed(variable: Variable, name: Hashable) -> None:
+    seen, design = ~np.isnan(variable.values), variable.design
     values, matrix = variable.values[seen], variable.matrix if seen.all() else variable.matrix[seen]
-    if len(values) <= matrix.shape[1] + 1:
-        raise InputError(f"Only {len(values)} sites have a value of {name!r}: too few for this model.")
-    if np.ptp(values) == 0 and variable.classes is not None:
+    lowest = np.append(values.min(), (matrix.min(axis=0) * design.scale + design.centre)[1:])
+    check_variable(variable, name, matrix.T @ matrix, lowest, values.max())
+
+
+def check_variable(
+    variable: Variable, name: Hashable, gram: np.ndarray, lowest: np.ndarray, highest: float
+) -> None:
+    """Check a response from its design's cross-products, its range and the lowest value of each covariate."""
+    if gram[0, 0] <= len(gram) + 1:
+        raise InputError(f"Only {gram[0, 0]:.0f} sites have a value of {name!r}: too few for this model.")
+    if lowest[0] == highest and variable.classes is not None:
         raise InputError(f"The response {name!r} is constant over the sites in use; it needs both classes.")
-    design = variable.design
-    design.check_rank(matrix.T @ matrix)
-    lowest = [values.min(), *(matrix.min(axis=0) * design.scale + design.centre)[1:]]
-    for label, value in zip([name, *design.names[1:]], lowest, strict=True):
+    variable.design.check_rank(gram)
+    for label, value in zip([name, *variable.design.names[1:]], lowest, strict=True):
         if value < -1e30 or np.isclose(value, _SENTINELS, rtol=0, atol=1e-6).any():
             warn(
                 f"{label!r} holds {value:g}, which looks like undeclared nodata but is used as a value. "

@@ -1,17 +1,29 @@
 """What the estimators on lattices share: reading layers, predicting, sampling, reporting and plotting."""
 
+import copy
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count, name_some
+from geomrf._errors import (
+    InputError,
+    LimitError,
+    check_between,
+    check_choice,
+    check_count,
+    name_some,
+    recording,
+)
 from geomrf._plotting import draw_estimates, draw_map, draw_trace, panels
 from geomrf.base import SpatialEstimator, check_params
 from geomrf.geometry.weights import to_graph
 from geomrf.inference import bootstrap
 from geomrf.inference.random import as_seed, stream
+from geomrf.lattice.chunked import ChunkedData, can_stream, lazy_results, read_chunked
 from geomrf.lattice.data import LatticeData, Response, Spec, read_for_fit, read_new, read_template
 
 MOST_SAMPLED_VALUES = 500_000_000
@@ -20,6 +32,8 @@ MOST_SAMPLED_VALUES = 500_000_000
 class LatticeEstimator(SpatialEstimator):
     """A family supplies `_responses`, `_names`, ``_fit``, `_results` and `_draws`."""
 
+    #: Whether, where all responses are observed, `_results` at a site need only its neighbours.
+    _local: ClassVar[bool] = False
     neighbors: Any
     boundary: str
     missing: str
@@ -50,15 +64,42 @@ class LatticeEstimator(SpatialEstimator):
             self._responses(), self.neighbors, self.boundary, self.missing, self.tolerance, self.study_area
         )
 
-    def _prepare(self, X: Any, y: Any) -> LatticeData:
-        return read_for_fit(X, y, self._spec)
+    def _prepare(self, X: Any, y: Any) -> Any:
+        by_blocks = self._fits_by_blocks() and can_stream(X, self._spec)
+        return (read_chunked if by_blocks else read_for_fit)(X, y, self._spec)
+
+    def _fits_by_blocks(self) -> bool:
+        """Whether, with these options, ``_fit`` takes `ChunkedData`."""
+        return False
+
+    @property
+    def _outline(self) -> LatticeData | ChunkedData:
+        """The fitted data as the fit saw them. Unlike `_data`, this never loads a chunked raster."""
+        return super()._data
+
+    @property
+    def _data(self) -> LatticeData:
+        if isinstance(self._outline, LatticeData):
+            return self._outline
+        with recording(silent=True):
+            return self._once("whole", lambda: read_for_fit(*self._given, self._spec))
 
     def _read(self, X: Any, y: Any = None) -> LatticeData:
         if X is None and y is None:
             return self._data
-        return read_new(self._given[0] if X is None else X, y, self._spec, self._data)
+        X, fitted = self._given[0] if X is None else X, self._outline
+        if isinstance(fitted, ChunkedData):
+            return read_new(X, y, self._spec, fitted.pilot, whole=False)
+        return read_new(X, y, self._spec, fitted)
 
-    def _predicted(self, X: Any, y: Any = None) -> tuple[LatticeData, dict[str, np.ndarray]]:
+    def _predicted(self, X: Any, y: Any = None) -> tuple[Any, dict[str, Any]]:
+        layer, response = self._given if X is None and y is None else (self._given[0] if X is None else X, y)
+        if self._local and can_stream(layer, self._spec):
+            light = copy.copy(self)  # What goes to the workers has the estimates, but not the data.
+            light._adopt(self._fitted[0], (None, None), None, replace(self._estimate, extras={}))
+            results = partial(light._results, rng=stream(self._estimate.seed, "predict"))
+            if lazy := lazy_results(layer, response, self._spec, self._outline.variables, results):
+                return lazy
         data = self._read(X, y)
         return data, self._results(data, stream(self._estimate.seed, "predict"))
 
@@ -79,9 +120,12 @@ class LatticeEstimator(SpatialEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log density of each observed response given the others. Higher is better."""
         scores = self._predicted(X, y)[1]["log_score"]
-        if np.isnan(scores).all():
+        scored = ~np.isnan(scores)
+        # As one expression, a chunked raster is read once.
+        total, count = np.asarray(np.stack([np.where(scored, scores, 0).sum(), scored.sum()]))
+        if not count:
             raise InputError("There is no response to score. Pass it as y, by name or as values.")
-        return float(np.nanmean(scores))
+        return float(total / count)
 
     def sample(
         self,
@@ -129,7 +173,7 @@ class LatticeEstimator(SpatialEstimator):
     @property
     def aic_(self) -> float:
         """Akaike's criterion, from ``loglik_``."""
-        return self._scores()["aic"]
+        return 2 * len(self.params_) - 2 * self.loglik_
 
     def conf_int(self, level: float = 0.95, *, kind: str | None = None) -> pd.DataFrame:
         """Intervals for the parameters, in the columns ``lower`` and ``upper``.
@@ -169,7 +213,7 @@ class LatticeEstimator(SpatialEstimator):
         return table.assign(mc_error=self.mc_errors_) if "mc_errors" in self._estimate.extras else table
 
     def _facts(self) -> dict[str, str]:
-        data, facts = self._data, {}
+        data, facts = self._outline, {}
         for number, variable in enumerate(data.variables):
             words = "values given apart from X" if variable.name is None else str(variable.name)
             if variable.classes is not None:
@@ -179,10 +223,14 @@ class LatticeEstimator(SpatialEstimator):
             if gaps := int(np.isnan(variable.values).sum()):
                 words += f"; {gaps:,} gaps treated as latent"
             facts["Response" if number == 0 else "Second response"] = words
-        facts["Sites"] = f"{len(data.lattice):,} {data.sites.noun}"
-        if left := len(data.sites.index) - len(data.lattice):
+        if isinstance(data, ChunkedData):
+            count, neighbours = data.count, data.description
+        else:
+            count, neighbours = len(data.lattice), f"{data.lattice.description}; {data.lattice.census()}"
+        facts["Sites"] = f"{count:,} {data.sites.noun}"
+        if left := len(data.sites.index) - count:
             facts["Sites"] += f"; {left:,} more left out for missing values or as outside the study area"
-        facts["Neighbours"] = f"{data.lattice.description}; {data.lattice.census()}"
+        facts["Neighbours"] = neighbours
         if self._estimate.loglik is not None:
             facts["Log-likelihood"] = f"{self.loglik_:.3f} (AIC {self.aic_:.3f})"
         return facts

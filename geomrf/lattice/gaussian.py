@@ -4,6 +4,7 @@
 spread. That keeps sums of squares accurate whatever the size of the data.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -14,8 +15,9 @@ from scipy.linalg import block_diag
 from geomrf._errors import InputError
 from geomrf.geometry.design import Design
 from geomrf.geometry.lattice import Lattice
-from geomrf.inference.pseudolikelihood import Optimum, Terms, maximise, score_covariance
+from geomrf.inference.pseudolikelihood import Optimum, Terms, maximise
 from geomrf.lattice.chain import GaussianChain
+from geomrf.lattice.data import LatticeData
 from geomrf.lattice.spectrum import Spectrum
 
 
@@ -30,6 +32,14 @@ class GaussianField:
     spectrum: Spectrum
     origin: np.ndarray
     unit: float = 1.0
+
+    @classmethod
+    def of(cls, data: LatticeData, origin: np.ndarray | None = None, unit: float = 1.0) -> Self:
+        """The field of the last response of ``data``, measured from ``matrix @ origin`` in ``unit``."""
+        values, matrix, design, _, _ = data.variables[-1]
+        origin = 0 * design.centre if origin is None else origin
+        y = (values - matrix @ origin) / unit
+        return cls(data.lattice, y, matrix, design, Spectrum(data.lattice), origin, unit)
 
     def standardised(self) -> Self:
         """The same model, with the origin and the unit that suit its data."""
@@ -102,24 +112,23 @@ class GaussianField:
         columns = self.columns if counted.all() else self.columns[counted]
         return columns.T @ columns
 
+    def terms(self, theta: np.ndarray, counted: np.ndarray | None = None) -> Terms:
+        """The log pseudo-likelihood over ``counted``, by default all the sites where it is known."""
+        return pseudo_terms(self.products(counted), theta)
+
     def pseudo_fit(self) -> Optimum:
         """The maximum of the pseudo-likelihood inside the parameter space."""
-        products = self.products()
-        return maximise(
-            lambda theta: pseudo_terms(products, theta), [0 * self.scale], self.scale, self.feasible
-        )
+        return self.search(partial(pseudo_terms, self.products()), 0 * self.scale)
 
-    def scores(self, theta: np.ndarray) -> np.ndarray:
-        """Each site's share of the pseudo-score."""
-        contrast, slopes = _contrast(theta)
-        errors, precision = self.columns @ contrast, np.exp(-theta[-1])
-        scores = np.column_stack([-(self.columns @ slopes) * errors[:, None], errors**2 / 2]) * precision
-        scores[:, -1] -= 0.5
-        return scores * self.counted[:, None]
+    def search(self, objective: Callable[[np.ndarray], Terms], start: np.ndarray) -> Optimum:
+        """The maximum of this or another pseudo-likelihood of the model."""
+        return maximise(objective, [start], self.scale, self.feasible)
 
-    def score_variance(self, theta: np.ndarray) -> np.ndarray:
-        """The variance of the pseudo-score, estimated from the data."""
-        return score_covariance(self.scores(theta), self.lattice.matrix)
+    def score_variance(self, theta: np.ndarray, share: np.ndarray | None = None) -> np.ndarray:
+        """The variance of the pseudo-score, or the part of it that some sites hold."""
+        slopes = np.column_stack([-self.columns @ _contrast(theta)[1], np.zeros(len(self.y))])
+        own = self.counted if share is None else self.counted & share
+        return score_variance(self.lattice, slopes, theta, len(theta) - 2, self.counted, own)
 
     def replicates(self, theta: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
         """Simulate and refit ``count`` times, with the same gaps."""
@@ -133,6 +142,28 @@ class GaussianField:
             if optimum.converged:
                 row[:] = optimum.theta
         return rows
+
+
+def score_variance(
+    lattice: Lattice, slopes: np.ndarray, theta: np.ndarray, at: int, used: np.ndarray, own: np.ndarray
+) -> np.ndarray:
+    """The variance of the total of Gaussian conditional scores over ``used`` sites, as far as ``own`` hold it.
+
+    ``slopes`` has the derivatives of each conditional mean, and is overwritten. Eta is ``theta[at]``, and the log
+    variance follows it. Near the limit of eta, products of neighbours' scores almost cancel their squares, so
+    their plain sum is mostly noise; Stein's identity gives their expectations instead.
+    """
+    eta, weights = theta[at], lattice.matrix
+    slopes[~used] = 0.0
+    paired = weights @ slopes
+    paired *= -eta
+    paired += slopes
+    paired[~own] = 0.0
+    variance = paired.T @ slopes * np.exp(-theta[at + 1])
+    squares = own @ (weights.power(2) @ used.astype(float))
+    variance[at : at + 2, at : at + 2] += squares * np.array([[1, -eta], [-eta, eta**2 / 2]])
+    variance[at + 1, at + 1] += own.sum() / 2
+    return variance
 
 
 def pseudo_terms(products: np.ndarray, theta: np.ndarray) -> Terms:

@@ -1,7 +1,7 @@
 """The exact likelihood of a Gaussian field, with any gaps integrated out."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -71,16 +71,23 @@ class ExactLikelihood:
             eta = place(stretched)
             return -self.value(self.profile(eta)) if self.parts(eta)[0] > -np.inf else 1e30 * abs(stretched)
 
+        def search(span: tuple[float, float]) -> Any:
+            return minimize_scalar(loss, bounds=span, method="bounded", options={"xatol": 1e-6})
+
         # With gaps there can be a maximum for each sign of eta.
         spans = (
             [(0, 10), (-10, 0)]
             if self.model.gaps.any()
             else [(0, 10) if self._cross[-1, -1] > 0 else (-10, 0)]
         )
-        found = [
-            minimize_scalar(loss, bounds=span, method="bounded", options={"xatol": 1e-6}) for span in spans
-        ]
-        best = min(found, key=lambda result: round(result.fun, 6))
+        best = None
+        if len(spans) == 1 and self.count > 10_000:  # So many sites put the pseudo-likelihood's eta close by.
+            eta = self.model.pseudo_fit().theta[-2]
+            guess = np.arctanh(min(abs(eta / (high if eta > 0 else low)), 0.999)) * np.sign(eta)
+            best = search((guess - 0.1, guess + 0.1))
+            best = best if abs(best.x - guess) < 0.099 else None
+        if best is None:
+            best = min(map(search, spans), key=lambda result: round(result.fun, 6))
         theta = self.profile(place(best.x))
         step = 1e-3 * min(high - theta[-2], theta[-2] - low)
         cov = invert(self._information(theta, step))

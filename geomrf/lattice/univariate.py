@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from geomrf._errors import InputError
+from geomrf._errors import InputError, LimitError
 from geomrf.base import Estimate, check_params
 from geomrf.inference.pseudolikelihood import Optimum
+from geomrf.inference.random import stream
+from geomrf.inference.tasks import progress_bar
+from geomrf.lattice.chunked import ChunkedData
+from geomrf.lattice.chunked_fitting import BlockSums, Summed
 from geomrf.lattice.data import LatticeData
 from geomrf.lattice.estimator import LatticeEstimator
 from geomrf.lattice.fitting import check_fit_options, fit_by_pseudolikelihood, fit_by_simulation
+from geomrf.lattice.skill import skill_scores
 
 SHARED_OPTIONS = """method : {"ml", "sa", "mcml", "mple"}
         Maximum likelihood by the best route, by stochastic approximation or by Monte Carlo likelihood; or
@@ -39,6 +44,7 @@ SHARED_OPTIONS = """method : {"ml", "sa", "mcml", "mple"}
 class UnivariateEstimator(LatticeEstimator):
     """Subclasses supply `_family`, the model on its data."""
 
+    _local = True
     method: str
     precision: float
     errors: str
@@ -55,7 +61,18 @@ class UnivariateEstimator(LatticeEstimator):
     def _names(self, data: LatticeData) -> list[str]:
         return self._family(data).names
 
-    def _prepare(self, X: Any, y: Any) -> LatticeData:
+    def _fits_by_blocks(self) -> bool:
+        return self.method == "mple" and self.errors == "sandwich"
+
+    def _scores(self) -> dict[str, float]:
+        try:
+            scores = super()._scores()
+        except LimitError:  # The forecasts can still be compared.
+            scores = {"n_params": len(self.params_), "loglik": np.nan, "aic": np.nan}
+        results = self._results(self._data, stream(self._estimate.seed, "predict"))
+        return scores | skill_scores(self._data.variables[0], results["prediction"], results["std"])
+
+    def _prepare(self, X: Any, y: Any) -> Any:
         check_fit_options(self)
         return super()._prepare(X, y)
 
@@ -69,17 +86,25 @@ class UnivariateEstimator(LatticeEstimator):
                 "Use method='ml' or missing='drop'."
             )
 
-    def _pseudo_estimate(self, family: Any, optimum: Optimum, seed: int) -> Estimate:
+    def _pseudo_estimate(self, family: Any, optimum: Optimum, size: int, seed: int) -> Estimate:
         return fit_by_pseudolikelihood(
             family,
             optimum,
             errors=self.errors,
             n_bootstrap=self.n_bootstrap,
-            size=len(family.lattice),
+            size=size,
             seed=seed,
             n_jobs=self.n_jobs,
             show=self.progress,
         )
+
+    def _chunked_estimate(self, data: ChunkedData, pilot: Any, build: Any, seed: int) -> Estimate:
+        """Pseudo-likelihood by blocks, where ``build`` gives each block's family in the parameters of ``pilot``."""
+        with progress_bar(self.progress, "Reading the raster", unit=" passes") as bar:
+            sums = BlockSums(data, build, bar)
+            start = sums.start(pilot.pseudo_fit)
+            optimum = pilot.search(sums.terms, 0 * pilot.scale if start is None else start)
+            return self._pseudo_estimate(Summed(pilot, sums.score_variance), optimum, data.count, seed)
 
     def _simulated_estimate(self, family: Any, simulator: Any, start: np.ndarray) -> Estimate:
         return fit_by_simulation(

@@ -1,5 +1,7 @@
 """Fits against published values, enumeration and dense linear algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -235,9 +237,9 @@ def test_pseudolikelihood_and_its_sandwich_match_their_definitions(kind, respons
     )
     inverse = np.linalg.inv(hessian)
     assert np.abs(gradient).max() < 1e-3
-    assert model.cov_params_.to_numpy() == pytest.approx(
-        inverse @ scores.T @ (scores + weights @ scores) @ inverse, rel=1e-3, abs=1e-7
-    )
+    if kind is Autologistic:
+        expected = inverse @ scores.T @ (scores + weights @ scores) @ inverse
+        assert model.cov_params_.to_numpy() == pytest.approx(expected, rel=1e-3, abs=1e-7)
     assert model.score(data) == pytest.approx(terms(params).mean())
 
 
@@ -281,3 +283,16 @@ def test_doubtful_fits_warn():
         Ising().fit(raster(z=np.indices((6, 6)).sum(axis=0) % 2))
     with pytest.raises(ValueError, match="no joint distribution"):
         AutoNormal().sample(halves, params={"intercept": 0, "eta": 0.3, "sigma2": 1})
+
+
+@pytest.mark.parametrize("eta", [0.1, 0.25])
+def test_the_gaussian_score_variance_is_the_spread_of_the_score(eta):
+    model = AutoNormal(covariates=["slope"]).fit(survey(6, 7), "cover")
+    field, theta = model._family(model._data), np.array([0.0, 0.0, eta, 0.0])
+    cov = exact.gaussian_covariance(grid_weights(np.ones((6, 7), bool)), eta, 1.0)
+    fields = [
+        replace(field, y=y) for y in np.random.default_rng(0).multivariate_normal(np.zeros(42), cov, 3000)
+    ]
+    scores = np.array([one.terms(theta).gradient for one in fields])
+    excess = scores[:, :, None] * scores[:, None, :] - [one.score_variance(theta) for one in fields]
+    assert np.all(np.abs(excess.mean(axis=0)) < 4.5 * excess.std(axis=0) / np.sqrt(3000))
