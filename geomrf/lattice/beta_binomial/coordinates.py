@@ -34,6 +34,8 @@ class Coordinates:
             share = 1 - 8 / (order * abs(shapes[1] - shapes[0]))
             limits += [(side * np.array([-1.0, 1.0]), share)] * bool(share > 0.8)
         limit, most = min(limits, key=lambda item: item[0] @ shapes / (item[0] @ self.pull))
+        #: Whether the share's limit is that cliff, with so few sites that the chains can follow the fall.
+        self.soft_limit = bool(limit.min() < 0 and order < 500)
         self.room = limit / (limit @ self.pull)
         free = np.full(len(reference) - 3, np.inf)
         self.space = Space(
@@ -46,6 +48,12 @@ class Coordinates:
         """Whether the field has a joint distribution."""
         return bool(self.room @ expit([theta[0], -theta[0]]) > 0) and self.field.is_valid(
             self.to_user(theta)[0]
+        )
+
+    def covers(self, theta: np.ndarray) -> bool:
+        """Whether ``theta`` is feasible and inside the limits of the search."""
+        return bool(np.all((self.space.lower <= theta) & (theta <= self.space.upper))) and self.feasible(
+            theta
         )
 
     def to_user(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from geomrf.lattice.data import LatticeData
 _MOST_TRIALS = 1e10  # Beyond it, differences of log gamma functions lose their digits.
 
 
-def read_trials(data: LatticeData, option: Any, *, needed: bool) -> np.ndarray:
+def read_trials(data: LatticeData, option: Any, *, needed: bool, quiet: bool = True) -> np.ndarray:
     """The trials at each site, NaN where unknown. Unless they are ``needed``, the layer may lack them."""
     if option is None or not np.isscalar(option):
         raise InputError(
@@ -31,7 +31,7 @@ def read_trials(data: LatticeData, option: Any, *, needed: bool) -> np.ndarray:
             f"The trials {option!r} hold {trials[bad][0]:g} in {data.sites.noun} {data.labels(bad)}; they must lie "
             f"between 0 and {_MOST_TRIALS:g}. If that value marks missing data, declare it as nodata or make it NaN."
         )
-    if _fractional(trials).any():
+    if not quiet and _fractional(trials).any():
         warn(f"The trials {option!r} are not all whole numbers, and were rounded.", DataWarning)
     return np.round(trials)
 
@@ -57,7 +57,7 @@ def without_orphans(data: LatticeData, option: Any, missing: str) -> LatticeData
     """Treat a count whose trials are unknown as missing, which removes its site under ``missing="drop"``."""
     variable = data.variables[0]
     held = ~np.isnan(variable.values)
-    orphans = held & np.isnan(read_trials(data, option, needed=bool(held.any())))
+    orphans = held & np.isnan(read_trials(data, option, needed=bool(held.any()), quiet=False))
     if not orphans.any():
         return data
     warn(

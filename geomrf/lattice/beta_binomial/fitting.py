@@ -23,7 +23,7 @@ from geomrf.lattice.beta_binomial.independence import (
     most_concentration,
 )
 from geomrf.lattice.beta_binomial.simulation import BetaSimulator, log_ratio
-from geomrf.lattice.fitting import transform
+from geomrf.lattice.fitting import as_estimate, transform
 
 _SITES_WITH_LOGLIK = 2500  # Up to here the log-likelihood is so cheap that every fit computes it.
 
@@ -62,13 +62,14 @@ def fit(field: BetaField, settings: Settings) -> Estimate:
     if falls and settings.method == "ml" and settings.start is None:
         return _on_boundary(coordinates, independent, settings)
     estimate = _by_simulation(coordinates, independent, settings)
-    if estimate.params["eta"] == 0 and not independent.binomial and estimate.converged:
+    if estimate.loglik is None and estimate.params["eta"] and len(field.lattice) <= _SITES_WITH_LOGLIK:
+        loglik, error = log_likelihood(field, independent, estimate.params.to_numpy(), settings)
+        estimate = replace(estimate, loglik=loglik, extras={**estimate.extras, "loglik_error": error})
+    beaten = falls and estimate.loglik is not None and estimate.loglik < independent.loglik
+    if estimate.converged and not independent.binomial and (beaten or estimate.params["eta"] == 0):
         exact = _on_boundary(coordinates, independent, settings)
         extras = {**exact.extras, "trace": estimate.extras["trace"]}
         return replace(exact, method=estimate.method, n_iter=estimate.n_iter, extras=extras)
-    if estimate.loglik is None and len(field.lattice) <= _SITES_WITH_LOGLIK:
-        loglik, error = log_likelihood(field, independent, estimate.params.to_numpy(), settings)
-        estimate = replace(estimate, loglik=loglik, extras={**estimate.extras, "loglik_error": error})
     return estimate
 
 
@@ -120,39 +121,58 @@ def _on_boundary(coordinates: Coordinates, independent: Independence, settings: 
 
 
 def _by_simulation(coordinates: Coordinates, independent: Independence, settings: Settings) -> Estimate:
-    field, space = coordinates.field, coordinates.space
     method, start, precision, samples, seed, n_jobs, show = settings
-    if method == "mcml" and start is not None:
-        return monte_carlo_likelihood.maximise(
-            field, start, samples=samples, precision=precision, seed=seed, n_jobs=n_jobs, show=show
-        )
     theta = np.append(coordinates.from_user(coordinates.reference)[:-1], 0.2)
+    while not coordinates.feasible(theta):
+        theta[-1] /= 2
     if start is not None:
         given = coordinates.from_user(start)
         # A start beyond the limits of the search is drawn back towards the automatic one.
-        while not (np.all((space.lower <= given) & (given <= space.upper)) and coordinates.feasible(given)):
-            given = (given + theta) / 2
+        for _ in range(100):
+            given = given if coordinates.covers(given) else (given + theta) / 2
         theta = given
+    if method == "mcml" and start is not None:
+        return monte_carlo_likelihood.maximise(
+            coordinates, theta, samples=samples, precision=precision, seed=seed, n_jobs=n_jobs, show=show
+        )
     simulator = BetaSimulator(coordinates, theta, stream(seed, "fit"), n_jobs)
-    size, wanted = len(field.lattice), 0.05 if method == "mcml" else precision
-    found = stochastic_approximation.maximise(
-        simulator,
-        theta,
-        precision=wanted,
-        max_sweeps=int(np.clip(1e8 / size, 20_000, 1_000_000) * max(1.0, (0.025 / wanted) ** 2)),
-        least_batch=int(np.clip(30_000 // size, 8, 512)),
-        show=show,
-    )
+    found = _approximate(simulator, theta, 0.05 if method == "mcml" else precision, show)
     if method == "mcml":
         return _by_simulation(
             coordinates, independent, settings._replace(start=coordinates.to_user(found.theta)[0])
         )
-    return _as_estimate(coordinates, found._replace(converged=_judge(simulator, found)))
+    if found.converged and found.on_boundary[-1] and found.theta[-1] > 0 and coordinates.soft_limit:
+        simulator.space = replace(
+            simulator.space, upper=np.append(np.array(simulator.space.upper)[:-1], np.inf)
+        )
+        further = _approximate(simulator, found.theta, precision, show)
+        found = further if further.converged else found
+    if found.on_boundary[-1] and found.theta[-1] > 0:
+        # The likelihood falls too steeply beyond this limit for the share to have an error worth the name.
+        free = ~found.on_boundary
+        known = found.cov if np.isnan(found.cov).any() else invert(invert(found.cov), free)
+        found = found._replace(cov=np.where(free[:, None] & free, known, 0.0))
+    found = found._replace(converged=_judge(simulator, found))
+    return as_estimate(coordinates, found, "maximum likelihood by stochastic approximation")
+
+
+def _approximate(
+    simulator: BetaSimulator, theta: np.ndarray, precision: float, show: bool | str
+) -> MonteCarloFit:
+    size = len(simulator.field.lattice)
+    return stochastic_approximation.maximise(
+        simulator,
+        theta,
+        precision=precision,
+        max_sweeps=int(np.clip(6e7 / size, 20_000, 1_000_000) * max(1.0, (0.025 / precision) ** 2)),
+        least_batch=int(np.clip(30_000 // size, 8, 512)),
+        show=show,
+    )
 
 
 def _judge(simulator: BetaSimulator, found: MonteCarloFit) -> bool:
     """Warn about a doubtful fit, and return whether it counts as converged."""
-    coordinates, space = simulator.coordinates, simulator.space
+    coordinates, space = simulator.coordinates, simulator.coordinates.space
     if found.on_boundary[1]:
         warn(
             "The spread of the rates given their neighbours has no estimate inside its range, nor have the alphas."
@@ -171,24 +191,12 @@ def _judge(simulator: BetaSimulator, found: MonteCarloFit) -> bool:
             "errors may be wrong. Try covariates that explain the large-scale pattern."
         )
         return False
-    if found.on_boundary[-1] and found.theta[-1] > 0:
+    if found.theta[-1] >= np.array(space.upper)[-1] - 1e-9:
         warn(
-            "The dependence is at the limit of what this model can express, so the estimate lies on that limit and "
-            "its errors are rough. The trend loses its meaning; predictions given the data still hold, but are "
+            "The dependence is at the limit of what this model can express, so the standard errors are rough. "
+            "The trend loses its meaning; predictions given the data still hold, but are "
             "smoothed too little. Covariates that explain the large-scale pattern may help."
         )
     elif (flat := np.sqrt(np.diag(found.cov)) > 20 * space.scale).any():
         warn(f"The data say almost nothing about {name_some(np.array(coordinates.names)[flat])}.")
     return True
-
-
-def _as_estimate(coordinates: Coordinates, found: MonteCarloFit) -> Estimate:
-    values, jacobian = coordinates.to_user(found.theta)
-    trace = {key: found.trace[key] for key in ("stage", "sweeps", "criterion")}
-    for key, suffix in (("theta", ""), ("average", ":average")):
-        path = np.array([coordinates.to_user(theta)[0] for theta in found.trace[key]])
-        trace |= {name + suffix: column for name, column in zip(coordinates.names, path.T, strict=True)}
-    extras = {"mc_errors": np.sqrt(np.diag(transform(found.mc_cov, jacobian))), "trace": pd.DataFrame(trace)}
-    params, cov = pd.Series(values, coordinates.names), transform(found.cov, jacobian)
-    words = "maximum likelihood by stochastic approximation"
-    return Estimate(params, cov, words, found.converged, len(trace["stage"]), None, extras)

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
-from geomrf._jit import njit
+from geomrf._jit import inlined, njit
 from geomrf.lattice.graph_kernels import swendsen_wang
 
 _FLIP_PERIOD = 8
 
 
-@njit(inline="always")
+@inlined()
 def _beta(a: float, b: float, rng: Any) -> tuple[float, float]:
     """``u`` and ``v`` of a beta draw. A gamma draw of a small shape would underflow, so it is taken in logs."""
     odds = rng.standard_gamma(a + (a <= 1)) / rng.standard_gamma(b + (b <= 1))
@@ -29,7 +29,7 @@ def _beta(a: float, b: float, rng: Any) -> tuple[float, float]:
     return least + max(-logit, 0.0), least + max(logit, 0.0)
 
 
-@njit(inline="always")
+@inlined()
 def _pull(state: np.ndarray, site: int, links: Any, same: float, other: float) -> tuple[float, float]:
     """What the neighbours add to a site's shapes, per unit of strength."""
     pointers, indices, weights = links
@@ -62,14 +62,19 @@ def _flip(state: np.ndarray, model: Any, links: Any, rng: Any) -> None:
             state[site, 0], state[site, 1] = state[site, 1], state[site, 0]
 
 
-@njit
-def _sweep(state: np.ndarray, model: Any, links: Any, rng: Any, number: int) -> None:
+@njit(_nrt=False)
+def _update(state: np.ndarray, model: Any, links: Any, rng: Any) -> None:
     a, b, strength, same, other = model
-    if number % _FLIP_PERIOD == 0 and strength > 0:
-        _flip(state, model, links, rng)
     for site in range(len(a)):
         first, second = _pull(state, site, links, same, other)
         state[site, 0], state[site, 1] = _beta(a[site] + strength * first, b[site] + strength * second, rng)
+
+
+@njit
+def _sweep(state: np.ndarray, model: Any, links: Any, rng: Any, number: int) -> None:
+    if number % _FLIP_PERIOD == 0 and model[2] > 0:
+        _flip(state, model, links, rng)
+    _update(state, model, links, rng)
 
 
 @njit
@@ -81,7 +86,7 @@ def record(state: np.ndarray, model: Any, links: Any, rng: Any, done: int, out: 
             out[0, site, number], out[1, site, number] = state[site, 0], state[site, 1]
 
 
-@njit(inline="always")
+@inlined()
 def polygammas(x: float) -> tuple[float, float]:
     """The digamma and trigamma functions, to about 1e-10."""
     first = second = 0.0

@@ -15,6 +15,7 @@ from geomrf.base import Estimate
 from geomrf.inference.random import stream
 from geomrf.inference.simulation import Space, invert, newton_step, safeguard
 from geomrf.inference.tasks import progress_bar, run_tasks
+from geomrf.lattice.beta_binomial.coordinates import Coordinates
 from geomrf.lattice.beta_binomial.field import BetaField
 from geomrf.lattice.beta_binomial.independence import exact_terms
 from geomrf.lattice.beta_binomial.pseudo_models import BLOCKS, Sample, draw, integrate, match_moments
@@ -83,8 +84,8 @@ def check_size(field: BetaField) -> None:
 
 
 def maximise(
-    field: BetaField,
-    start: np.ndarray,
+    coordinates: Coordinates,
+    theta: np.ndarray,
     *,
     samples: int | None,
     precision: float,
@@ -93,12 +94,13 @@ def maximise(
     show: bool | str,
 ) -> Estimate:
     """Run cycles of at least ``samples`` draws, raising that number until the errors are small enough."""
+    field, start = coordinates.field, coordinates.to_user(theta)[0]
     params, count, rows, width = start, samples or _FIRST_SAMPLES, [], len(start)
     with progress_bar(show, "Monte Carlo likelihood", unit=" cycles") as bar:
         for cycle in range(_MOST_CYCLES):
             likelihood, count, most = _sample(field, params, count, samples, seed, cycle, n_jobs)
             first = likelihood(params)
-            top, fixed, steps, reached = _climb(likelihood, first)
+            top, fixed, steps, reached = _climb(likelihood, first, coordinates)
             del likelihood  # Two cycles' samples are never held at once.
             inverse = invert(top.information, ~fixed)
             mc_cov = inverse @ top.score_noise @ inverse
@@ -122,12 +124,13 @@ def maximise(
             shortfall = max(
                 np.nan_to_num(criterion / precision**2, nan=4), _LEAST_EFFECTIVE / top.effective_size
             )
-            hopeless = max(first.effective_size, top.effective_size) * most / count < _LEAST_EFFECTIVE
-            if (
-                (converged := bool(settled and shortfall <= 1))
-                or hopeless
-                or (count == most and shortfall > 2)
-            ):
+            # Degenerate weights overstate their own effective size, which then grows slower than the sample.
+            hopeless = (
+                max(first.effective_size, top.effective_size) * np.sqrt(most / count) < _LEAST_EFFECTIVE
+            )
+            stuck = not reached and top.value - first.value < 0.005 and top.effective_size >= _LEAST_EFFECTIVE
+            unaffordable = reached and shortfall > (2 if count == most else 20 * most / count)
+            if (converged := bool(settled and shortfall <= 1)) or hopeless or stuck or unaffordable:
                 break
             if shortfall > 1 and (reached or first.effective_size < _LEAST_EFFECTIVE):
                 count = int(count * np.clip(1.4 * shortfall, 1.5, 12))
@@ -144,9 +147,10 @@ def maximise(
     cov = invert(top.information)
     if np.isnan(cov).any() and fixed.any():
         cov = np.where(fixed[:, None] | fixed, np.nan, inverse)
+    origin = {"stage": 1, "samples": 0, "newton_steps": 0} | dict(zip(field.names, start, strict=True))
     extras = {
         "mc_errors": np.sqrt(np.diag(mc_cov)),
-        "trace": pd.DataFrame(rows),
+        "trace": pd.DataFrame([origin, *rows], columns=list(rows[0])),
         "loglik_error": float(np.sqrt(top.value_noise)),
     }
     words = "maximum likelihood by Monte Carlo likelihood, with independence pseudo-models"
@@ -164,19 +168,16 @@ def _sample(
     n_jobs: int | None,
 ) -> tuple[_Likelihood, int, int]:
     """One cycle's likelihood, the number of draws behind it, and the most that would be affordable."""
-    pilot = min(count // 4, 10_000_000 // len(field.lattice))
+    _most_stored(2, len(params), asked)
+    pilot = min(count // 4, 8_000_000 // len(field.lattice))
     models = [
         (sign, model)
         for sign in (-1, 1)
         for model in match_moments(field, params, sign > 0, pilot, stream(seed, "pilot", cycle, sign + 1))
     ]
-    stored = _MOST_STORED // (len(models) * (len(params) + 1))
-    if asked is not None and asked > stored:
-        raise LimitError(
-            f"mc_samples={asked:,} needs too much memory; on this graph the limit is {stored:,}."
-        )
+    stored = _most_stored(len(models), len(params), asked)
     most = (
-        min(stored, max(_MOST_DRAWN // np.count_nonzero(field.lattice.degree), asked or 0)) // BLOCKS * BLOCKS
+        min(stored, max(_MOST_DRAWN // int(np.sum(field.lattice.degree > 0)), asked or 0)) // BLOCKS * BLOCKS
     )
     count = min(-(-count // BLOCKS) * BLOCKS, most)
     tasks = [(model, count, seed, ("importance", cycle, k)) for k, (_, model) in enumerate(models)]
@@ -184,7 +185,16 @@ def _sample(
     return _Likelihood(field, params, list(samples)), count, most
 
 
-def _climb(likelihood: _Likelihood, first: _Point) -> tuple[_Point, np.ndarray, int, bool]:
+def _most_stored(samples: int, width: int, asked: int | None) -> int:
+    most = _MOST_STORED // (samples * (width + 1))
+    if asked is not None and asked > most:
+        raise LimitError(f"mc_samples={asked:,} needs too much memory here. Lower it to {most:,} or less.")
+    return most
+
+
+def _climb(
+    likelihood: _Likelihood, first: _Point, coordinates: Coordinates
+) -> tuple[_Point, np.ndarray, int, bool]:
     """Newton-Raphson. Return its end, the parameters on a limit, its steps and whether that end is the top."""
     field, point, width = likelihood.field, first, len(first.params)
     lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
@@ -195,11 +205,16 @@ def _climb(likelihood: _Likelihood, first: _Point) -> tuple[_Point, np.ndarray, 
     for steps in range(25):
         metric = safeguard(point.information, point.complete, 1e-3, space.scale)
         step, fixed = newton_step(metric, point.score, point.params, space)
+        if (
+            first.effective_size < _LEAST_EFFECTIVE / 5
+        ):  # Such a sample would only lead away from a good start.
+            break
         if point.score @ step <= 2e-6:
             return point, fixed, steps, True
         for _ in range(8):
             target = np.clip(point.params + step, lower, upper)
-            if field.is_valid(target) and (trial := likelihood(target)).value > point.value:
+            allowed = field.is_valid(target) and coordinates.covers(coordinates.from_user(target))
+            if allowed and (trial := likelihood(target)).value > point.value:
                 if trial.effective_size >= first.effective_size / 10:
                     break
                 if steps:  # The rest of the way is out of this sample's reach.

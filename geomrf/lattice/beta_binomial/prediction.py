@@ -6,11 +6,12 @@ Means and variances average those of each site's beta conditional, which is far 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import betaincc, betaincinv, betaln, expit, logit, logsumexp, ndtri, polygamma
+from scipy.special import betaincc, betaincinv, betaln, logit, logsumexp, polygamma
 
 from geomrf.inference.tasks import progress_bar
 from geomrf.lattice.beta_binomial.chain import BetaChain
 from geomrf.lattice.beta_binomial.field import BetaField
+from geomrf.lattice.beta_binomial.summaries import Histogram, Moments
 
 
 class _Run:
@@ -36,52 +37,6 @@ class _Run:
                 bar.update(block.shape[2])
 
 
-class _Moments:
-    """The mean and variance of a mixture of betas at each site."""
-
-    def __init__(self, size: int) -> None:
-        self.count, self.origin, self.sums = 0, np.zeros(size), np.zeros((2, size))
-
-    def add(self, a: np.ndarray, b: np.ndarray) -> None:
-        mean = a / (a + b)
-        if not self.count:
-            self.origin = mean[:, 0].copy()
-        away = mean - self.origin[:, None]
-        self.sums += [away.sum(axis=1), np.sum(away**2 + mean * b / ((a + b) * (a + b + 1)), axis=1)]
-        self.count += mean.shape[1]
-
-    def result(self) -> tuple[np.ndarray, np.ndarray]:
-        away, square = self.sums / self.count
-        return self.origin + away, square - away**2
-
-
-class _Histogram:
-    """Each site's log odds in bins that widen away from its centre, so that memory does not grow with the draws."""
-
-    def __init__(self, centre: np.ndarray, spread: np.ndarray) -> None:
-        self.centre, self.spread, self.reach = centre, spread, 3.5
-        self.counts = np.zeros((len(centre), 200 if len(centre) <= 20_000 else 48), np.uint32)
-
-    def add(self, logits: np.ndarray) -> None:
-        (size, bins), place = (
-            self.counts.shape,
-            np.arcsinh((logits - self.centre[:, None]) / self.spread[:, None]),
-        )
-        found = np.clip((place / self.reach + 1) * (bins / 2), 0, bins - 1).astype(np.intp)
-        np.add.at(self.counts.reshape(-1), (found + bins * np.arange(size)[:, None]).ravel(), np.uint32(1))
-
-    def quantile(self, chance: float) -> np.ndarray:
-        below = np.cumsum(self.counts, axis=1, dtype=np.uint32)
-        sites, total = np.arange(len(below)), float(below[0, -1])
-        found = np.argmax(below >= chance * total, axis=1)
-        # On the scale of normal scores the distribution function is nearly straight within a bin.
-        ends = np.array([below[sites, found] - self.counts[sites, found], below[sites, found]])
-        low, high = ndtri(np.clip(ends, 0.25, total - 0.25) / total)
-        within = np.clip((ndtri(chance) - low) / (high - low), 0, 1)
-        place = ((found + within) / (below.shape[1] / 2) - 1) * self.reach
-        return expit(self.centre + self.spread * np.sinh(place))
-
-
 def posterior(
     field: BetaField,
     params: np.ndarray,
@@ -93,12 +48,12 @@ def posterior(
     """The mean, standard deviation, interval and chance of exceeding ``threshold`` of each rate given the data."""
     a, b, strength = field.shapes(params, given_data=True)
     alone, tails = field.lattice.degree * strength == 0, [0.5 - level / 2, 0.5 + level / 2]
-    moments, limits, above = _Moments(len(a)), np.empty((2, len(a))), np.zeros(len(a))
+    moments, limits, above = Moments(len(a)), np.empty((2, len(a))), np.zeros(len(a))
     if alone.all():
         moments.add(a[:, None], b[:, None])
     else:
         run = _Run(field, params, True, rng, show)
-        histogram = _Histogram(*_centre_and_spread(run))
+        histogram = Histogram(*_centre_and_spread(run))
         for block in run.blocks():
             moments.add(*run.chain.conditional_shapes(block))
             histogram.add(logits := block[1] - block[0])
@@ -134,7 +89,7 @@ def marginal_mean(
     a, b, strength = field.shapes(params)
     if strength == 0:
         return a / (a + b)
-    run, moments = _Run(field, params, False, rng, show), _Moments(len(a))
+    run, moments = _Run(field, params, False, rng, show), Moments(len(a))
     for block in run.blocks():
         moments.add(*run.chain.conditional_shapes(block))
     return moments.result()[0]

@@ -7,17 +7,19 @@ connected components. Components are weighted apart, because the weights of a pr
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln, expit
+from scipy import sparse
+from scipy.special import betaln
 
 from geomrf.inference.random import stream
 from geomrf.lattice.beta_binomial import kernels
 from geomrf.lattice.beta_binomial.chain import BetaChain
 from geomrf.lattice.beta_binomial.field import BetaField
+from geomrf.lattice.beta_binomial.summaries import Moments
 
 BLOCKS = 16  # Parts of a sample, whose differences show the error of its covariance.
-_POOLED_SHARE = 0.3  # Components share their weights, and so their memory, while this share stays effective.
+_POOLED_SHARE = 0.5  # Components share their weights, and so their memory, while this share stays effective.
 _UPDATES_PER_CALL = 500_000
-_MOST_WIDENED = 12  # Sites in a component whose correlations are studied; widening ruins larger ones.
+_FACTORS = np.array([1, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.5, 3, 4, 6])
 
 
 class PseudoModel(NamedTuple):
@@ -56,36 +58,24 @@ def match_moments(
 ) -> list[PseudoModel]:
     """Pseudo-models for all sites with neighbours, from the means and variances in a Gibbs sample."""
     shapes, loadings = field.shapes(params, given_data=given_data), field.loadings(params)
-    chain = BetaChain(field, shapes, rng)
+    chain, half = BetaChain(field, shapes, rng), sweeps // 2
     chain.burn_in()
-    members = [
-        np.flatnonzero(field.components == k) for k in np.unique(field.components[field.lattice.degree > 0])
-    ]
-    rates, logits, products = 0.0, 0.0, [0.0] * len(members)
-    for u, v in chain.states(sweeps):
-        logit, rate = v - u, expit(v - u)
-        rates += np.array([rate.sum(axis=1), np.sum(rate**2, axis=1)]) / sweeps
-        logits += logit.sum(axis=1) / sweeps
-        for k, sites in enumerate(members):
-            if len(sites) <= _MOST_WIDENED:
-                products[k] += logit[sites] @ logit[sites].T / sweeps
-    mean, square = np.asarray(rates)
-    total = np.maximum(mean * (1 - mean) / np.maximum(square - mean**2, 1e-300) - 1, 1e-3)
-    groups: list[np.ndarray] = []
-    shares = np.zeros(len(members))
-    for k, sites in enumerate(members):
-        if len(sites) <= _MOST_WIDENED:
-            centre = np.asarray(logits)[sites]
-            widening, shares[k] = _widening(products[k] - np.outer(centre, centre))
-            total[sites] /= widening
-    pooled = 0.0
-    for k in np.argsort(-shares, kind="stable"):
-        if (pooled := pooled * shares[k]) >= _POOLED_SHARE:
-            groups[-1] = np.concatenate([groups[-1], members[k]])
-        else:
-            groups, pooled = [*groups, members[k]], shares[k]
-    proposal, found = np.column_stack([mean * total, (1 - mean) * total]), []
-    for sites in groups:
+    moments = Moments(len(field.lattice))
+    for block in chain.states(half):
+        moments.add(*chain.conditional_shapes(block))
+    mean, variance = moments.result()
+    proposal = np.column_stack([mean, 1 - mean]) * (mean * (1 - mean) / variance - 1)[:, None]
+    factors, shares = _widening(field, chain, proposal, half)
+    proposal /= factors[field.components, None]
+
+    groups: list[list[int]] = []
+    pooled, linked = 0.0, np.unique(field.components[field.lattice.degree > 0])
+    for label in linked[np.argsort(-shares[linked], kind="stable")]:
+        if (pooled := pooled * shares[label]) < _POOLED_SHARE:
+            groups, pooled = [*groups, []], shares[label]
+        groups[-1].append(label)
+    found = []
+    for sites in (np.flatnonzero(np.isin(field.components, group)) for group in groups):
         links = field.lattice.matrix[sites][:, sites]
         model = (shapes.a[sites], shapes.b[sites], shapes.strength, *field.construction[1:3])
         lists = (links.indptr.astype(np.int32), links.indices.astype(np.int32), links.data)
@@ -94,18 +84,32 @@ def match_moments(
     return found
 
 
-def _widening(covariance: np.ndarray) -> tuple[float, float]:
-    """The factor on the variances that leaves the largest share of a sample effective, and that share.
+def _widening(
+    field: BetaField, chain: BetaChain, proposal: np.ndarray, sweeps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each component, the factor to divide the matched shapes by, and roughly the share then effective.
 
-    Both are for a normal target. Without widening the weights have infinite variance as soon as the
-    correlation matrix has an eigenvalue of two, as four sites with correlations of a third do.
+    Matched variances are too narrow where sites move together: four sites with correlations of a third already
+    give weights of infinite variance, for which no error formula holds. The factor is the one that makes the
+    third moment of the weights least. That moment is measured on the field's own chain, which visits the
+    places where the weights are large.
     """
-    spread = np.sqrt(np.diag(covariance))
-    values = np.maximum(np.linalg.eigvalsh(covariance / np.outer(spread, spread)), 1e-6)
-    factors = max(1.0, values[-1] / 1.5) * np.linspace(1, 1.5, 11)
-    ratios = values / factors[:, None]
-    shares = np.sqrt(np.prod(ratios * (2 - ratios), axis=1))
-    return float(factors[shares.argmax()]), float(shares.max())
+    members = sparse.csr_array((np.ones(len(proposal)), (field.components, np.arange(len(proposal)))))
+    targets, proposals = [], []
+    for block in chain.states(sweeps):
+        # The mean of a site's own and conditional shapes counts each pair once.
+        shapes = (np.array(chain.conditional_shapes(block)) + np.array(chain.shapes[:2])[:, :, None]) / 2
+        targets.append(members @ -np.sum(shapes * block, axis=0))
+        proposals.append(members @ -np.sum(proposal.T[:, :, None] * block, axis=0))
+    target, matched = np.hstack(targets), np.hstack(proposals)
+    moments, spreads = [], []
+    for factor in _FACTORS:
+        logs = target - matched / factor + (members @ betaln(*proposal.T / factor))[:, None]
+        tops = logs.max(axis=1)
+        moments.append(2 * tops + np.log(np.exp(2 * (logs - tops[:, None])).sum(axis=1)))
+        spreads.append(logs.var(axis=1))
+    best = np.argmin(moments, axis=0)
+    return _FACTORS[best], np.exp(-np.array(spreads)[best, np.arange(len(best))])
 
 
 def draw(task: tuple[PseudoModel, int, int, tuple]) -> Sample:
