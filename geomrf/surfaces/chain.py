@@ -68,7 +68,7 @@ class Moves:
         self.state["gamma"] = self.rng.uniform(0.1, 0.6) if self.model.dynamic else 0.0
 
     def iterate(self) -> None:
-        """Update everything once."""
+        """Make one transition."""
         raise NotImplementedError
 
     def fitted(self) -> tuple[np.ndarray, np.ndarray]:

@@ -153,7 +153,7 @@ class SpatialDirichletProcess(BayesianEstimator):
         return Network.of(read_rows(X, self.replicate, required=True), y, check_names(self.covariates), model)
 
     def _schedule(self, data: Network) -> Schedule:
-        local = (2000, 10) if data.panel.y.size <= 5000 else (1500, 5)
+        local = (2000, 10) if data.panel.y.size <= 5000 else (1000, 4)
         warmup, thin = {"local": local, "global": (500, 2)}.get(self.selection, (300, 2))
         return Schedule(
             self.chains,

@@ -15,9 +15,10 @@ from geomrf.surfaces.sticks import exchanged, log_prior, to_means
 from geomrf.surfaces.surface_kernels import normal_equations, update_surfaces
 from geomrf.surfaces.trajectory_kernels import update_fields
 
-# The shares of the stations and of the replicates that an iteration updates, chosen at random. With these,
-# labels and parameters each get about half of the time.
+# The shares of the stations and of the replicates that an iteration updates, chosen at random.
 _STATION_SHARE, _REPLICATE_SHARE = 0.25, 0.5
+# How often the priors' parameters are updated. They can move no faster than the labels do.
+_PARAMETER_SHARE = 1 / 3
 
 
 class LocalMoves(Moves):
@@ -54,11 +55,10 @@ class LocalMoves(Moves):
         state.update(selection_range=0.1 * np.exp(rng.uniform(-1, 1)), mean_range=np.exp(rng.uniform(-1, 1)))
 
     def iterate(self) -> None:
-        """Update everything once."""
+        """Update the surfaces and the noise, and a random part of the rest."""
         self._update_surfaces()
-        self._update_noise()
-        self._update_labels()
-        if self.rng.random() < _REPLICATE_SHARE:  # These move no faster than the fields do.
+        self._update_labels(self._update_noise())
+        if self.rng.random() < _PARAMETER_SHARE:
             self._update_selection_parameters()
         # The more data, the dearer an exchange is and the less often it succeeds.
         if self.model.n_surfaces > 2 and self.rng.random() < 150 / self.panel.y.size:
@@ -95,8 +95,9 @@ class LocalMoves(Moves):
         prior = self.surface_factor(state["range"]).inverse / state["sigma2"]
         noise = rng.standard_normal((len(used), len(prior)))
         update_surfaces(surfaces, used, gram, right, float(state["tau2"]), prior, noise)
-        self._trade_with_trend(used, prior)
-        self._update_covariance(surfaces[used])
+        if rng.random() < _PARAMETER_SHARE:
+            self._trade_with_trend(used, prior)
+            self._update_covariance(surfaces[used])
         unused = self.surface_factor(state["range"]).draw(len(surfaces) - len(used), rng)
         surfaces[~in_use] = np.sqrt(state["sigma2"]) * unused
 
@@ -130,7 +131,8 @@ class LocalMoves(Moves):
             state["range"], scale = proposal, other
         state["sigma2"] = scale / self.rng.gamma(shape)
 
-    def _update_noise(self) -> None:
+    def _update_noise(self) -> np.ndarray:
+        """Update gamma, tau2 and the coefficients, and return the residuals."""
         state, panel = self.state, self.panel
         residual = self._residual(state["gamma"]).ravel()
         if self.model.dynamic:
@@ -142,9 +144,10 @@ class LocalMoves(Moves):
         state["tau2"] = (scale + residual @ residual / 2) / self.rng.gamma(shape + panel.observed.sum() / 2)
         precision = panel.gram / state["tau2"] + np.eye(len(panel.gram)) / self.priors.beta_std**2
         right = panel.rows.T @ residual + panel.gram @ state["beta"]
-        state["beta"] = self.normal(precision, right / state["tau2"])
+        before, state["beta"] = state["beta"], self.normal(precision, right / state["tau2"])
+        return (residual + panel.rows @ (before - state["beta"])).reshape(panel.y.shape)
 
-    def _update_labels(self) -> None:
+    def _update_labels(self, residual: np.ndarray) -> None:
         state, rng, observed = self.state, self.rng, self.panel.observed
         factor, gamma = self.field_factor(state["selection_range"]), float(state["gamma"])
         latent = state["fields"], state["labels"], state["means"] @ self.basis.T, state["surfaces"]
@@ -152,7 +155,7 @@ class LocalMoves(Moves):
         stations = np.flatnonzero(rng.random(observed.shape[1]) < _STATION_SHARE)
         matrices = factor.matrix, factor.root, factor.inverse
         precision = self.surface_factor(state["range"]).inverse / state["sigma2"]
-        update_stations(stations, *latent, self._residual(gamma), *noise, matrices, precision, rng)
+        update_stations(stations, *latent, residual, *noise, matrices, precision, rng)
         chosen = rng.random(len(observed)) < _REPLICATE_SHARE
         update_fields(chosen, *latent, self._residual(gamma), *noise, factor.matrix, factor.root, rng)
 

@@ -12,14 +12,15 @@ from sklearn.gaussian_process.kernels import Matern
 
 from geomrf.diagnostics.mixing import effective_sample_size
 from geomrf.surfaces.correlation import JITTER, Factor, correlate
-from geomrf.surfaces.model import effects
+from geomrf.surfaces.local import LocalMoves
+from geomrf.surfaces.model import Panel, effects
 from geomrf.surfaces.normal import cdf_and_density, log_cdf, positive_normal
 from geomrf.surfaces.order_kernels import sign_probability
 from geomrf.surfaces.station_kernels import update_stations
 from geomrf.surfaces.sticks import exchanged, stick_weights, to_means, to_scores
 from geomrf.surfaces.trajectory_kernels import update_fields
 from geomrf.surfaces.whole_kernels import log_label_prior, relabel, relabel_collapsed
-from tests.surfaces.joint import MODELS, z_scores
+from tests.surfaces.joint import DESIGN, MODELS, OBSERVED, XY, prior_states, z_scores
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -27,6 +28,28 @@ def test_joint_distribution(name):
     # Of 215 standard normal scores, one passes 4.2 in fewer than one run in 150.
     scores = z_scores(MODELS[name], 3500)
     assert scores.abs().max() < 4.2, scores.round(1).to_dict()
+
+
+def test_an_exchange_of_order_keeps_the_prior():
+    """The move leaves every observation's surface as it is, so the prior alone decides."""
+    model, rng, count = MODELS["local, dynamic"], np.random.default_rng(0), 4000
+    prior, changes = prior_states(model, count, rng), []
+    moves = LocalMoves(model, Panel(XY, OBSERVED, OBSERVED, DESIGN), {}, rng)
+
+    def measure(state):
+        field = state["fields"][:, 0] - state["means"][0]
+        return np.array(
+            [*state["means"][:2, 0], *state["means"][:2, 0] ** 2, np.mean(state["labels"] == 0), field.var()]
+        )
+
+    for j in range(count):
+        moves.state = state = {name: values[j].copy() for name, values in prior.items()}
+        before, theta = measure(state), moves.fitted()[0]
+        moves._exchange_order(0)
+        changes.append(measure(state) - before)
+        assert (moves.fitted()[0] == theta).all()
+    assert np.mean(np.any(changes, axis=1)) > 0.3
+    assert (np.abs(np.mean(changes, axis=0)) < 4 * stats.sem(changes)).all()
 
 
 def assert_frequencies(visits, exact):
