@@ -54,7 +54,7 @@ def main(count=80):
             for seed, points in enumerate(patterns):
                 fit(model.set_params(random_state=seed), points)
                 (low, high), counts = model.conf_int().loc["psi"], model.k_probabilities_
-                warned = any("fall outside" in text for text in model.summary().warnings)
+                warned = any("reach the edge" in text for text in model.summary().warnings)
                 rows.append(
                     [model.params_["psi"], counts @ counts.index.to_numpy(), low <= psi <= high, warned]
                 )

@@ -257,7 +257,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         """Posterior means under other priors on k, by reweighting the draws.
 
         ``k_priors`` is one prior, a list of them, or a dict of them by name. By default the fitted prior is
-        multiplied by k, 1/k and 1/k². A row is not ``reliable`` if its prior favours k that the chains seldom
+        multiplied by k, 1/k, 1/k² and 1/k!. A row is not ``reliable`` if its prior favours k that the chains seldom
         reached; fit with that prior instead.
         """
         table = evidence.reweighted(self._draws, self._data, self._other_priors(k_priors))
@@ -273,7 +273,8 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         if given is None:
             log_k = np.log(np.maximum(np.arange(len(fitted)), 1))
             powers = {"fitted": 0, "times k": 1, "times 1/k": -1, "times 1/k^2": -2}
-            return {name: fitted + power * log_k for name, power in powers.items()}
+            gentle = {name: fitted + power * log_k for name, power in powers.items()}
+            return {**gentle, "times 1/k!": fitted - np.cumsum(log_k)}
         if not isinstance(given, Mapping):
             given = {
                 priors.describe(prior): prior
@@ -306,17 +307,21 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         return framed.pattern.layer({"cpo": cpo[back], "d3": d3[back]})
 
     def _scores(self) -> dict[str, float]:
+        """Leave-one-out, since a likelihood given the parents always gains from more of them."""
         framed, mixtures = self._framed, self._draws.mixtures(1000)
         log_cpo = checks.log_cpo(mixtures, framed.cloud, framed.edges(mixtures[0].sigma))
-        return {"loglik": self.loglik_, "elpd_loo": float(np.sum(log_cpo + framed.log_jacobian))}
+        return {"elpd_loo": float(np.sum(log_cpo + framed.log_jacobian))}
 
     def _facts(self) -> dict[str, str]:
         facts, (low, high) = self._cluster_facts(), self._data.k_range
         facts["Prior on k"] = f"{priors.describe(self.k_prior)} from {low} to {high}"
         if low < high:
-            other = self.prior_sensitivity().loc["times 1/k^2"]
-            facts["Prior on k"] += (
-                f"; times 1/k^2 it would give k = {other['k']:.3g}, psi = {other['psi']:.3g}"
+            others = self.prior_sensitivity().loc[["times 1/k^2", "times 1/k!"]]
+            facts["Other priors"] = "; ".join(
+                f"{name}: k = {row['k']:.1f}, psi = {row['psi']:.3g}"
+                if row["reliable"]
+                else f"{name}: too different to tell without a new fit"
+                for name, row in others.iterrows()
             )
         facts["Dispersal prior"] = (
             f"variance {self._estimate.extras['dispersal_prior']:.4g}, worth two points"

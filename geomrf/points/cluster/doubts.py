@@ -5,7 +5,7 @@ import shapely
 
 from geomrf._errors import DataWarning, warn
 from geomrf.points.cluster.frame import Framed
-from geomrf.points.cluster.mixture import Mixture
+from geomrf.points.cluster.mass import masses
 
 UNCLUSTERED = (
     "Points scattered uniformly over the window fit as well as clusters do, so the number, size and "
@@ -40,23 +40,24 @@ def check_clustered(framed: Framed, loglik: float) -> None:
         warn(UNCLUSTERED)
 
 
-def lost_share(framed: Framed, mixtures: list[Mixture]) -> float:
-    """The share of the fitted parents' offspring that falls outside the window."""
-    edges = framed.edges(mixtures[0].sigma)
-    return 1 - float(np.mean([mixture.mass(edges) / len(mixture.centres) for mixture in mixtures]))
+def edge_share(framed: Framed, sigma: np.ndarray) -> float:
+    """The share of the points whose parents would lie outside the window, if parents could be anywhere.
 
-
-def check_edge(framed: Framed, lost: float, relative_error: float) -> None:
-    """Warn if ignoring the edge is likely to shrink psi by more than its standard error."""
-    # A window drawn around whole clusters cuts off about one point's worth for each corner of their hull.
-    harmless = (
-        len(shapely.multipoints(framed.cloud.xy).convex_hull.exterior.coords) / framed.n
-        if framed.window.derived
-        else 0
+    The fitted parents cannot tell this: a fit that ignores the edge moves them inwards, and adds more.
+    """
+    return 1 - float(
+        masses(framed.edges(sigma), sigma, framed.cloud.xy[:: 1 + framed.n // 5000].copy()).mean()
     )
-    if 2 * (lost - harmless) > max(relative_error, 0.02):
+
+
+def check_edge(framed: Framed, share: float, relative_error: float) -> None:
+    """Warn if ignoring the edge can move psi by its standard error. The bias is up to about 4 ``share``."""
+    harmless = 0.0
+    if framed.window.derived:  # A window drawn around whole clusters always has points at its corners.
+        harmless = len(shapely.multipoints(framed.cloud.xy).convex_hull.exterior.coords) / framed.n
+    if 4 * (share - harmless) > max(relative_error, 0.02):
         warn(
-            f"About {lost:.0%} of the fitted clusters' offspring would fall outside the window. Ignoring that "
-            "makes clusters look smaller, and aligned with the edge. BayesianClusterProcess(edge='correct') "
-            "allows for it."
+            f"Clusters reach the edge of the window: about {share:.0%} of the points may have parents outside it. "
+            "Ignoring that makes clusters look smaller, more numerous and aligned with the edge. "
+            "BayesianClusterProcess(edge='correct') allows for it."
         )

@@ -130,8 +130,8 @@ class ClusterProcess(ClusterEstimator):
             slope @ found.covariance @ slope.T,
         )
         mixture = Mixture(solutions[best].centres, found.sigmas[best])
-        lost = doubts.lost_share(framed, [mixture])
-        doubts.check_edge(framed, lost, np.sqrt(cov[5, 5]) / params["psi"])
+        outside = doubts.edge_share(framed, found.sigma)
+        doubts.check_edge(framed, outside, np.sqrt(cov[5, 5]) / params["psi"])
 
         index, order = pd.Index(counts, name="k"), np.argsort(mixture.centres[:, 0].round(6), kind="stable")
         table = pd.DataFrame(dispersal.parameters(frame.leave_sigma(found.sigmas)), index, dispersal.NAMES)
@@ -147,7 +147,7 @@ class ClusterProcess(ClusterEstimator):
             },
             "centers": frame.leave(mixture.centres[order]),
             "center_std": frame.scale * np.sqrt(mixture.sigma[:2].sum() / sizes[order]),
-            "lost_share": lost,
+            "edge_share": outside,
         }
         loglik = found.loglik + framed.n * framed.log_jacobian
         return Estimate(params, cov, found.method, found.converged, found.steps, loglik, extras)

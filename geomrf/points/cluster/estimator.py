@@ -25,7 +25,7 @@ _BLOCK = 100_000
 
 
 class ClusterEstimator(SpatialEstimator):
-    """Extras hold ``k_probabilities``, the ``centers`` in the plane with ``center_std``, and ``lost_share``."""
+    """Extras hold ``k_probabilities``, the ``centers`` in the plane with ``center_std``, and ``edge_share``."""
 
     window: Any
     isotropic: bool
@@ -190,7 +190,7 @@ class ClusterEstimator(SpatialEstimator):
         Parameters
         ----------
         X : layer of points, or polygons, optional
-            Points give their number and CRS, and polygons a window. By default, the fitted pattern.
+            Points give their number, and polygons a window. By default, the fitted pattern.
         n_samples : int
         params : dict, optional
             ``sigma11``, ``sigma22`` and ``sigma12``, or ``gamma``, ``phi`` and ``psi``; and ``k``, the number of
@@ -261,9 +261,11 @@ class ClusterEstimator(SpatialEstimator):
                 f"standard deviations {major:.4g} along azimuth {azimuth:.0f}° and {minor:.4g} across"
             )
             facts["Isotropy"] = f"p = {self.isotropy_test().loc['wald', 'p_value']:.2g} (Wald)"
-        lost = self._estimate.extras["lost_share"]
+        outside = self._estimate.extras["edge_share"]
         facts["Edge"] = (
-            "corrected" if self._corrected else f"ignored; {lost:.1%} of offspring would fall outside"
+            "corrected"
+            if self._corrected
+            else f"ignored; {outside:.1%} of the points may have parents outside"
         )
         return facts
 

@@ -82,4 +82,6 @@ def draw_convergence(ax: Any, report: Convergence | None) -> None:
     for column, label in (("mpsrf1", "overall"), ("mpsrf2", "within each k"), ("mpsrf_split", "half chains")):
         ax.plot(report.batches["stop"], report.batches[column], ".-", label=label)
     ax.axhline(1.2, color="grey", linestyle=":")
+    late = report.batches.iloc[len(report.batches) // 2 :].filter(like="mpsrf").to_numpy()
+    ax.set_ylim(0.95, np.clip(1.1 * late.max(), 2, 100))  # The first batches can be far off the scale.
     ax.legend(fontsize="small")

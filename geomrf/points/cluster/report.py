@@ -44,8 +44,8 @@ def summarise(problem: Problem, chains: list[Chain], seed: int) -> Estimate:
     doubts.check_clustered(
         framed, checks.log_cpo(mixtures, framed.cloud, framed.edges(mixtures[0].sigma)).sum()
     )
-    lost = doubts.lost_share(framed, mixtures)
-    _check_dispersal(problem, draws, lost)
+    outside = doubts.edge_share(framed, draws.sigma.mean(axis=0))
+    _check_dispersal(problem, draws, outside)
 
     centres, spread = draws.located(_reference(draws, framed))
     tried, accepted = sum(chain.state["tally"] for chain in chains).T  # type: ignore[union-attr]
@@ -56,7 +56,7 @@ def summarise(problem: Problem, chains: list[Chain], seed: int) -> Estimate:
         "k_probabilities": probabilities,
         "centers": frame.leave(centres),
         "center_std": frame.scale * spread,
-        "lost_share": lost,
+        "edge_share": outside,
         "acceptance": pd.Series(accepted / np.maximum(tried, 1), MOVES),
         "dispersal_prior": problem.variance * frame.scale**2,
         "frame": dict(vars(frame)),
@@ -84,10 +84,10 @@ def _verdict(draws: Draws, framed: Framed, seed: int) -> bool:
     return not faults
 
 
-def _check_dispersal(problem: Problem, draws: Draws, lost: float) -> None:
+def _check_dispersal(problem: Problem, draws: Draws, outside: float) -> None:
     minor, major = dispersal.deviations(draws.sigma.mean(axis=0))
     if not problem.corrected:
-        doubts.check_edge(problem.framed, lost, float(np.log(dispersal.size(draws.sigma)).std()))
+        doubts.check_edge(problem.framed, outside, float(np.log(dispersal.size(draws.sigma)).std()))
     elif 2.5 * major > problem.margin:
         warn(
             "The dispersal is much wider than in the pilot fit, so the band of parents outside the window is "
