@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from geomrf import FitWarning, GibbsProcess, InputError, datasets
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.potentials import Strauss, VerySoftCore
+from geomrf.points.gibbs.pseudo import maximise_pseudo
 from geomrf.points.gibbs.randomness import is_clustered, p_value
 from tests.gibbs.exact import HOLED, distances, points, quadrature
 
@@ -185,3 +186,15 @@ def test_a_jammed_hard_core_is_simulated_from_the_data():
         model.fit(grid)
     with pytest.warns(FitWarning, match="start from the data"):
         assert distances(model.sample(random_state=0).get_coordinates().to_numpy(), 10).min() > 0.99
+
+
+@pytest.mark.parametrize("potential", ["very_soft_core", "soft_core"])
+def test_truncation_hardly_moves_the_estimate(monkeypatch, towns, square, potential):
+    model = GibbsProcess(potential=potential, window=square, random_state=0).fit(towns)
+    xy, family, nodes = model._data.xy, model._data.potential, model._data.frame.nodes(2**12)
+    truncated = family.params(maximise_pseudo(xy, family, nodes)[0])
+    monkeypatch.setattr(type(family), "truncation", family.truncation / 1e4)
+    assert (
+        abs(family.params(maximise_pseudo(xy, family, nodes)[0]) - truncated)
+        < 0.01 * model.std_errors_.iloc[0]
+    )

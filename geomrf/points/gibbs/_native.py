@@ -1,4 +1,4 @@
-"""The three operations that numba cannot express, as LLVM code that compiles for any processor."""
+"""The few operations that numba cannot express, as LLVM code that compiles for any processor."""
 
 from typing import Any
 
@@ -63,6 +63,23 @@ def first_equal(_: Any, slots: Any, first: Any, value: Any) -> Any:
         return builder.zext(position, ir.IntType(64))
 
     return types.int64(slots, types.int64, types.float64), generate
+
+
+@intrinsic
+def prefetch(_: Any, slots: Any, first: Any) -> Any:
+    """Start to bring the group at ``slots[first]`` into the cache, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for axis in range(2):
+            offset = builder.add(arguments[1], arguments[1].type(axis * LANES))
+            address = builder.bitcast(_vector_at(context, builder, slots, arguments[0], offset), pointer)
+            builder.call(hint, [address, flag(0), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return types.none(slots, types.int64), generate
 
 
 @intrinsic

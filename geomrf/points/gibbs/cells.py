@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from geomrf._jit import inlined, njit
-from geomrf.points.gibbs._native import LANES, first_equal, group_squares
+from geomrf.points.gibbs._native import LANES, first_equal, group_squares, prefetch
 from geomrf.points.gibbs.frame import Frame
 
 #: The squared distance, in mean spacings, below which two places are one.
@@ -115,16 +115,14 @@ def gather(
 
 
 @inlined()
-def touch(cells: Cells, x: float, y: float, reach: float) -> float:
-    """Read the cells round a place into the processor's cache. The result only stops that being elided."""
-    total, west, south = 0.0, (x - reach) * cells.per_x, (y - reach) * cells.per_y
-    for up in range(min(int(2 * reach * cells.per_y) + 2, 3)):
-        first = np.uint64(
-            (_wrapped(south + up, cells.rows) * cells.columns + _wrapped(west, cells.columns)) * GROUP
-        )
-        for line in range(4):
-            total += cells.slots[first + np.uint64(line * LANES)]
-    return total
+def fetch(cells: Cells, x: float, y: float, reach: float) -> None:
+    """Ask for the cells that `gather` will read. Where they wrap round it may ask for others, harmlessly."""
+    first, last = _cell_at(cells, x - reach, y - reach), cells.rows * cells.columns - 1
+    for up in range(min(int(2 * reach * cells.per_y) + 2, 4)):
+        for across in range(min(int(2 * reach * cells.per_x) + 2, 4)):
+            cell = min(first + up * cells.columns + across, last)
+            prefetch(cells.slots, cell * GROUP)
+            prefetch(cells.slots, cells.links[np.uint64(cell)] * GROUP)
 
 
 @inlined()

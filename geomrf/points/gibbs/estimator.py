@@ -1,6 +1,7 @@
 """The Gibbs point process estimator."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -253,6 +254,7 @@ class GibbsProcess(SpatialEstimator):
             self._data.frame,
             self._estimate.seed,
         )
+        pattern: Callable[[int], np.ndarray]
         if csr:
             pattern = partial(randomness.random_pattern, frame, seed)
         else:

@@ -197,7 +197,7 @@ def _sandwich(potential: Potential, theta: np.ndarray, settings: Settings) -> np
         potential = replace(potential, frame=Frame.of(shapely.box(0, 0, side, side), _LARGE, True))
         frame = potential.frame
     pattern = simulator(partial(potential.law, theta), frame, settings.seed)
-    task = partial(_simulated_derivatives, pattern, potential, theta, frame.nodes(max(16 * frame.n, 2048)))
+    task = partial(_simulated_derivatives, pattern, potential, theta, frame.nodes(max(12 * frame.n, 1024)))
     rows = np.array(
         run_tasks(task, range(200), n_jobs=settings.n_jobs, show=settings.show, description="Errors")
     )

@@ -6,19 +6,20 @@ import numpy as np
 
 from geomrf._jit import inlined, njit
 from geomrf.geometry.window_kernels import Region, contains, uniform_point
-from geomrf.points.gibbs.cells import NOWHERE, Cells, gather, insert, tidy, touch
+from geomrf.points.gibbs.cells import NOWHERE, Cells, fetch, gather, insert, tidy
 from geomrf.points.gibbs.law import FUNCTION, Law, add_slopes, local_energy
 
 #: Jumps cross between the parts of a window, and even out density faster than steps could.
 JUMP_SHARE = 0.25
-# Places are proposed a block ahead. In a large pattern their cells can then be fetched from memory together.
-_BLOCK = 32
+# Places are proposed a block ahead. In a large pattern their cells can then be fetched before they are needed.
+_BLOCK = 128
+_LEAD = 3
 _FITS_IN_CACHE = 10_000
 
 
 def scratch_for(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Working space for `propose`, which is compiled without memory management."""
-    return np.empty(len(cells.slots) // 2), np.empty(len(cells.slots) // 2), np.empty((_BLOCK, 3))
+    return np.empty(len(cells.slots) // 2), np.empty(len(cells.slots) // 2), np.empty((_BLOCK, 2))
 
 
 @njit(_nrt=False)
@@ -53,13 +54,12 @@ def propose(
             ahead[k, 0], ahead[k, 1] = _place(
                 xy[start + k, 0], xy[start + k, 1], cells, region, step, choice, u, v
             )
-        if n > _FITS_IN_CACHE:
-            for k in range(size):
-                x, y = xy[start + k, 0], xy[start + k, 1]
-                ahead[k, 2] = touch(cells, x, y, law.reach)
-                if ahead[k, 0] != NOWHERE:
-                    ahead[k, 2] += touch(cells, ahead[k, 0], ahead[k, 1], law.reach)
-        for k in range(size):
+        for k in range(-_LEAD, size):
+            if n > _FITS_IN_CACHE and k + _LEAD < size and ahead[k + _LEAD, 0] != NOWHERE:
+                fetch(cells, xy[start + k + _LEAD, 0], xy[start + k + _LEAD, 1], law.reach)
+                fetch(cells, ahead[k + _LEAD, 0], ahead[k + _LEAD, 1], law.reach)
+            if k < 0:
+                continue
             i, new_x, new_y = start + k, ahead[k, 0], ahead[k, 1]
             if new_x == NOWHERE:
                 continue
