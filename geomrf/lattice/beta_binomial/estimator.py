@@ -22,6 +22,7 @@ from geomrf.lattice.data import LatticeData, Response
 from geomrf.lattice.estimator import LatticeEstimator
 
 MOST_SITES = 4_000_000
+_SITES_WITH_TEST = 20_000  # Up to here the log-likelihood is cheap enough for every summary.
 
 
 class SpatialBetaBinomial(LatticeEstimator):
@@ -309,11 +310,12 @@ class SpatialBetaBinomial(LatticeEstimator):
         facts["Response"] += f"; trials: {source}; overall rate {self._overall_rate:.4g}"
         if empty := np.count_nonzero(field.trials == 0):
             facts["Sites"] += f"; {empty:,} without a trial"
-        if self._estimate.loglik is not None:
+        if self._estimate.loglik is not None or (self.converged_ and len(field.lattice) <= _SITES_WITH_TEST):
+            facts["Log-likelihood"] = f"{self.loglik_:.3f} ± {self.loglik_error_:.2g} (AIC {self.aic_:.3f})"
             statistic, chance = self.independence_test()[["statistic", "p_value"]]
             facts["Test of eta = 0"] = f"likelihood ratio {statistic:.2f}, p = {chance:.3g}"
             facts["Test of eta = 0"] += "" if self.params_["eta"] else "; the estimate is on that boundary"
-        if "effective_size" in self.trace_ and "samples" in self.trace_ and self.method == "mcml":
+        if self.method == "mcml" and len(self.trace_):
             last = self.trace_.iloc[-1]
             facts["Importance sampling"] = (
                 f"at least {last['effective_size']:,.0f} of {last['samples']:,.0f} draws effective; log-likelihood "

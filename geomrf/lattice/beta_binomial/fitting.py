@@ -25,8 +25,6 @@ from geomrf.lattice.beta_binomial.independence import (
 from geomrf.lattice.beta_binomial.simulation import BetaSimulator, log_ratio
 from geomrf.lattice.fitting import as_estimate, transform
 
-_SITES_WITH_LOGLIK = 2500  # Up to here the log-likelihood is so cheap that every fit computes it.
-
 
 class Settings(NamedTuple):
     """The estimator's options for the fit."""
@@ -62,7 +60,7 @@ def fit(field: BetaField, settings: Settings) -> Estimate:
     if falls and settings.method == "ml" and settings.start is None:
         return _on_boundary(coordinates, independent, settings)
     estimate = _by_simulation(coordinates, independent, settings)
-    if estimate.loglik is None and estimate.params["eta"] and len(field.lattice) <= _SITES_WITH_LOGLIK:
+    if falls and estimate.loglik is None and estimate.params["eta"]:  # Two maxima: which is higher?
         loglik, error = log_likelihood(field, independent, estimate.params.to_numpy(), settings)
         estimate = replace(estimate, loglik=loglik, extras={**estimate.extras, "loglik_error": error})
     beaten = falls and estimate.loglik is not None and estimate.loglik < independent.loglik
