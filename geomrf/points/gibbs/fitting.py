@@ -104,15 +104,11 @@ def estimate(problem: Problem, settings: Settings) -> Estimate:
     if np.isinf(theta).any():
         found = _Found(theta, np.full((1, 1), np.nan))
     elif pseudo:
-        found = _Found(theta, _sandwich(potential, theta, settings), converged)
+        found = _Found(theta, _sandwich(problem, potential, theta, settings), converged)
     else:
         found = _likelihood(xy, potential, theta if start is None else start, clustered, settings)
     judge(potential, found.theta, found.cov, converged=found.converged, clustered=clustered)
-    if (
-        getattr(problem.potential, "radius", 0) is None
-        and isinstance(potential, Strauss)
-        and found.theta[0] > 0
-    ):
+    if isinstance(problem.potential, Strauss) and problem.potential.radius is None and found.theta[0] > 0:
         judge_search(xy, problem.potential, settings.seed)
 
     if isinstance(potential, Custom):
@@ -189,14 +185,18 @@ def _likelihood(
     return _Found(fit.theta, cov, fit.converged, fit.trace)
 
 
-def _sandwich(potential: Potential, theta: np.ndarray, settings: Settings) -> np.ndarray:
+def _sandwich(problem: Problem, potential: Potential, theta: np.ndarray, settings: Settings) -> np.ndarray:
     """The covariance of the pseudo-likelihood estimate, from its derivatives in simulated patterns."""
     frame, share = potential.frame, 1.0
-    if frame.n > _LARGE:  # The variance falls as 1 / n, so a smaller square of the same density tells it.
+    # The variance falls as 1 / n, so a smaller square of the same density tells it. Only a pattern with a wide
+    # hard core may need the data to start from.
+    if frame.n > _LARGE and problem.nearest.min() < 0.7:
         side, share = frame.unit * np.sqrt(_LARGE), _LARGE / frame.n
         potential = replace(potential, frame=Frame.of(shapely.box(0, 0, side, side), _LARGE, True))
         frame = potential.frame
-    pattern = simulator(partial(potential.law, theta), frame, settings.seed)
+    pattern = simulator(
+        partial(potential.law, theta), frame, settings.seed, None, problem.xy if share == 1 else None
+    )
     task = partial(_simulated_derivatives, pattern, potential, theta, frame.nodes(max(12 * frame.n, 1024)))
     rows = np.array(
         run_tasks(task, range(200), n_jobs=settings.n_jobs, show=settings.show, description="Errors")
