@@ -35,6 +35,7 @@ class SurfaceSampler:
         moves, kept = self.moves(self.model, self.panel, state, rng), defaultdict(list)
         for iteration, keep in enumerate(schedule.kept(first, last), first):
             moves.gain = (1 + iteration / 10) ** -0.6 if iteration < schedule.warmup else 0.0
+            moves.settling = iteration < min(schedule.warmup // 2, 150)
             moves.iterate()
             if keep:
                 record = {name: np.array(value)[None] for name, value in moves.summaries().items()}
@@ -59,6 +60,8 @@ class Moves:
         self.surface_factor = factors(panel.xy, model.smoothness)
         #: How fast the steps adapt; zero after the warm-up.
         self.gain = 0.0
+        #: Whether the warm-up has only just begun.
+        self.settling = False
 
     def start(self, chain: int) -> None:
         """Fill the state with starting values."""

@@ -9,7 +9,7 @@ from geomrf.surfaces.chain import Moves
 from geomrf.surfaces.correlation import factors
 from geomrf.surfaces.fields import active_rows, rescale
 from geomrf.surfaces.model import effects
-from geomrf.surfaces.order_kernels import sign_probability
+from geomrf.surfaces.sign_kernels import sign_probability
 from geomrf.surfaces.station_kernels import update_stations
 from geomrf.surfaces.sticks import exchanged, log_prior, to_means
 from geomrf.surfaces.surface_kernels import normal_equations, update_surfaces
@@ -52,7 +52,9 @@ class LocalMoves(Moves):
         fields = np.where(np.arange(count - 1)[:, None] == labels[:, None], 0.5, -0.5)
         means = np.full((count - 1, self.basis.shape[1]), self.prior_centre)
         state.update(labels=labels, surfaces=surfaces, fields=fields, means=means, angles=np.ones(count - 1))
-        state.update(selection_range=0.1 * np.exp(rng.uniform(-1, 1)), mean_range=np.exp(rng.uniform(-1, 1)))
+        state.update(
+            selection_range=0.7 * np.exp(rng.uniform(-0.5, 0.5)), mean_range=np.exp(rng.uniform(-1, 1))
+        )
 
     def iterate(self) -> None:
         """Update the surfaces and the noise, and a random part of the rest."""
@@ -60,7 +62,9 @@ class LocalMoves(Moves):
         self._update_labels(self._update_noise())
         if self.rng.random() < _PARAMETER_SHARE:
             self._update_selection_parameters()
-        # The more data, the dearer an exchange is and the less often it succeeds.
+        # The more data, the dearer these two moves are and the less often they succeed.
+        if not self.settling and self.panel.y.size <= 1500 and self.rng.random() < 50 / self.panel.y.size:
+            self._leap_selection_range()
         if self.model.n_surfaces > 2 and self.rng.random() < 150 / self.panel.y.size:
             self._exchange_order(int(self.rng.integers(self.model.n_surfaces - 2)))
 
@@ -180,6 +184,20 @@ class LocalMoves(Moves):
             state["fields"][:, both] = fields.transpose(1, 0, 2)
             state["surfaces"][[k, k + 1]] = state["surfaces"][[k + 1, k]]
 
+    def _leap_selection_range(self) -> None:
+        """Propose a range with the fields integrated out, which matters when the labels say little about it."""
+        state, labels = self.state, self.state["labels"]
+        now = state["selection_range"]
+        proposal = now * np.exp(0.6 * self.rng.standard_normal())
+        old, new = self.field_factor(now).matrix, self.field_factor(proposal).matrix
+        log_ratio = self.priors.range_density(proposal) - self.priors.range_density(now)
+        fields = state["fields"][:, : labels.max() + 1].transpose(1, 0, 2).copy()
+        for k, (field, mean) in enumerate(zip(fields, state["means"] @ self.basis.T, strict=False)):
+            log_ratio -= sign_probability(field, labels, k, mean, old, False, self.rng)
+            log_ratio += sign_probability(field, labels, k, mean, new, True, self.rng)
+        if self.accept(log_ratio):
+            state["selection_range"], state["fields"][:, : len(fields)] = proposal, fields.transpose(1, 0, 2)
+
     def _update_selection_parameters(self) -> None:
         state = self.state
         rows, totals, counts = active_rows(state["fields"], state["labels"])
@@ -188,7 +206,10 @@ class LocalMoves(Moves):
         self._update_means(totals, counts)
         means = state["means"][:used] @ self.basis.T
         cross = means.T @ (totals - counts[:, None] * means / 2)
-        self._update_ranges(rows.T @ rows - cross - cross.T, len(rows), used)
+        # The first labels are speckled. A range that followed them would stay short for thousands of iterations,
+        # and keep copies of one surface alive.
+        if not self.settling:
+            self._update_ranges(rows.T @ rows - cross - cross.T, len(rows), used)
         scores = self.mean_factor(state["mean_range"]).draw(len(state["means"]) - used, self.rng)
         state["means"][used:] = to_means(scores, self.model.nu)
 

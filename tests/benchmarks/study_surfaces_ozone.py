@@ -1,4 +1,4 @@
-"""Ozone at held-out stations: every model with its defaults, and ordinary kriging.
+"""Ozone at held-out stations: each model (the local ones with their defaults) and ordinary kriging.
 
 Usage: python -m tests.benchmarks.study_surfaces_ozone [exceedance.tif]
 """
@@ -17,10 +17,10 @@ THRESHOLD = 80
 MODELS = {
     "`local`": {},
     "`local`, dynamic": {"dynamic": True},
-    "`global`, 100 surfaces": {"selection": "global", "n_surfaces": 100},
-    "`independent`": {"selection": "independent"},
-    "`independent`, dynamic": {"selection": "independent", "dynamic": True},
-    "`common`": {"selection": "common"},
+    "`global`, 100 surfaces": {"selection": "global", "n_surfaces": 100, "chains": 2},
+    "`independent`": {"selection": "independent", "chains": 2},
+    "`independent`, dynamic": {"selection": "independent", "dynamic": True, "chains": 2},
+    "`common`": {"selection": "common", "chains": 2},
 }
 
 

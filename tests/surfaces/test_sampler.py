@@ -15,7 +15,7 @@ from geomrf.surfaces.correlation import JITTER, Factor, correlate
 from geomrf.surfaces.local import LocalMoves
 from geomrf.surfaces.model import Panel, effects
 from geomrf.surfaces.normal import cdf_and_density, log_cdf, positive_normal
-from geomrf.surfaces.order_kernels import sign_probability
+from geomrf.surfaces.sign_kernels import sign_probability
 from geomrf.surfaces.station_kernels import update_stations
 from geomrf.surfaces.sticks import exchanged, stick_weights, to_means, to_scores
 from geomrf.surfaces.trajectory_kernels import update_fields
@@ -30,22 +30,28 @@ def test_joint_distribution(name):
     assert scores.abs().max() < 4.2, scores.round(1).to_dict()
 
 
-def test_an_exchange_of_order_keeps_the_prior():
-    """The move leaves every observation's surface as it is, so the prior alone decides."""
+@pytest.mark.parametrize("move", ["order", "range"])
+def test_moves_without_the_fields_keep_the_prior(move):
+    """They leave every observation's surface as it is, so the prior alone decides."""
     model, rng, count = MODELS["local, dynamic"], np.random.default_rng(0), 4000
     prior, changes = prior_states(model, count, rng), []
     moves = LocalMoves(model, Panel(XY, OBSERVED, OBSERVED, DESIGN), {}, rng)
 
     def measure(state):
-        field = state["fields"][:, 0] - state["means"][0]
-        return np.array(
-            [*state["means"][:2, 0], *state["means"][:2, 0] ** 2, np.mean(state["labels"] == 0), field.var()]
+        field, means = state["fields"][:, 0] - state["means"][0], state["means"][:2, 0]
+        reach, labels = np.log(state["selection_range"]) + 0.4, state["labels"]
+        together = np.mean(labels[:, 0] == labels[:, 1]) - 0.6
+        found = (
+            [*means, *means**2, np.mean(labels == 0)]
+            if move == "order"
+            else [reach, reach**2, reach * together]
         )
+        return np.array([*found, field.var()])
 
     for j in range(count):
         moves.state = state = {name: values[j].copy() for name, values in prior.items()}
         before, theta = measure(state), moves.fitted()[0]
-        moves._exchange_order(0)
+        moves._exchange_order(0) if move == "order" else moves._leap_selection_range()
         changes.append(measure(state) - before)
         assert (moves.fitted()[0] == theta).all()
     assert np.mean(np.any(changes, axis=1)) > 0.3

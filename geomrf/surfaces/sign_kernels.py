@@ -1,6 +1,6 @@
-"""The exchange of two successive surfaces in the order of the stick-breaking.
+"""Moves that integrate out selection fields: a leap of their range, or an exchange of two surfaces' order.
 
-Every observation keeps its surface, so both fields must be drawn again. The acceptance ratio then holds the
+Every observation keeps its surface, and the fields are drawn again. The acceptance ratio then holds the
 probabilities of their signs, which are estimated by sequential importance sampling (the GHK simulator). With
 the present field as one of the particles, the move is exact for any number of them.
 """
