@@ -17,7 +17,8 @@ MOST_CELL_POLYGONS = 2_000_000
 def with_results(table: pd.DataFrame | gpd.GeoSeries, results: Mapping[str, Any]) -> pd.DataFrame:
     """A copy of the input with results added by position. A column in their way gains ``_input``."""
     layer = gpd.GeoDataFrame(geometry=table.copy()) if isinstance(table, gpd.GeoSeries) else table.copy()
-    for name in [name for name in results if name in layer.columns]:
+    # Regardless of case, as in a GeoPackage.
+    for name in [name for name in layer.columns if str(name).lower() in map(str.lower, results)]:
         moved = f"{name}_input"
         while moved in layer.columns:
             moved += "_"

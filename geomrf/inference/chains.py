@@ -17,6 +17,7 @@ Arrays = dict[str, np.ndarray]
 
 _LEG_SECONDS = 0.5
 _KEEP_SECONDS = 5.0
+_KEEP_PAUSE = 20  # However large the draws grow, storing them takes at most a twentieth of the time.
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def run_chains(
                 if keep and now > due:
                     legs = [_join(legs)]
                     keep(legs[0])
-                    due = now + max(_KEEP_SECONDS, 20 * (time.monotonic() - now))
+                    due = now + max(_KEEP_SECONDS, _KEEP_PAUSE * (time.monotonic() - now))
         except KeyboardInterrupt:
             if keep:
                 keep(_join(legs))

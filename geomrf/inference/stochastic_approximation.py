@@ -10,6 +10,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from geomrf.inference.simulation import (
     MonteCarloFit,
@@ -30,6 +31,8 @@ _MOST_AVERAGED = 20_000
 # The variance of one iteration's Newton step, in squared standard errors, that the batch length aims for.
 # Larger steps would feel the skewness of the likelihood, and bias the average.
 _STEP_NOISE = 0.08
+# A batch that spans only a few correlation times understates the information, and so overstates the errors.
+_MOST_MEMORY = 0.2
 
 
 class _Batch(NamedTuple):
@@ -143,7 +146,13 @@ class Run:
                 break
         return False
 
+    def memory(self, noise: np.ndarray) -> float:
+        """The longest correlation time as a share of a batch, given the long-run variance of one's score."""
+        complete = safeguard(self.complete, self.complete, 1.0, self.model.space.scale)
+        return float(eigh(noise, complete, eigvals_only=True)[-1])
+
     def lengthen(self) -> None:
+        """Double the sweeps per iteration."""
         self.batch *= 2
         self.noise = self.noise / 2
 
@@ -163,6 +172,9 @@ class Run:
             if k >= due or spent:
                 theta, information, noise, fixed, criterion = self.assess(np.array(thetas), batches)
                 due = k + max(k // 16, 2)
+                if not spent and criterion < np.inf and self.memory(k * noise) > _MOST_MEMORY:
+                    self.lengthen()
+                    return self.average(precision)
                 self.bar.set_postfix_str(f"error {np.sqrt(criterion):.3f} of {precision:g}", refresh=False)
             self.record(2, total / k, criterion)
             if criterion <= precision**2 or spent:

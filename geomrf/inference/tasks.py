@@ -1,6 +1,7 @@
 """Independent tasks through joblib, and progress bars."""
 
 import numbers
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -21,8 +22,18 @@ def check_run_options(n_jobs: Any, show: Any) -> None:
 
 def progress_bar(show: bool | str, description: str, total: float | None = None, unit: str = "it") -> Any:
     """A bar on standard error. With ``"auto"`` it appears only once the work has taken a few seconds."""
-    auto = show == "auto"
-    return tqdm(desc=description, total=total, unit=unit, disable=not show, delay=3 * auto, leave=False)
+    delay = 3 * (show == "auto")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    pause = 0.1 if watched or not delay else 10  # A log file keeps every redrawing.
+    return tqdm(
+        desc=description,
+        total=total,
+        unit=unit,
+        disable=not show,
+        delay=delay,
+        mininterval=pause,
+        leave=False,
+    )
 
 
 def run_tasks(

@@ -296,3 +296,10 @@ def test_the_gaussian_score_variance_is_the_spread_of_the_score(eta):
     scores = np.array([one.terms(theta).gradient for one in fields])
     excess = scores[:, :, None] * scores[:, None, :] - [one.score_variance(theta) for one in fields]
     assert np.all(np.abs(excess.mean(axis=0)) < 4.5 * excess.std(axis=0) / np.sqrt(3000))
+
+
+def test_stochastic_approximation_next_to_the_limit_of_eta():
+    terrain = datasets.load_bei_covariates()["grad"][:30, :30]
+    with pytest.warns(geomrf.FitWarning, match="within 0.1% of its limit"):
+        known, model = (AutoNormal(method=method, random_state=0).fit(terrain) for method in ("ml", "sa"))
+    assert_near(model, known.params_, known.std_errors_)
