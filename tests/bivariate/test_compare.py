@@ -78,6 +78,10 @@ def test_models_of_different_data_are_refused():
             geomrf.compare([plain, other])
 
 
+ROUGH = pytest.mark.filterwarnings("ignore::geomrf.FitWarning")  # Only the data of these fits matter.
+
+
+@ROUGH
 def test_point_patterns_need_the_same_points_and_window():
     trees, window = geomrf.datasets.load_redwood_ripley(), geomrf.datasets.load_window("redwood_ripley")
 
@@ -92,6 +96,35 @@ def test_point_patterns_need_the_same_points_and_window():
     ]:
         with pytest.raises(ValueError, match=message):
             geomrf.compare([model, other])
+
+
+@ROUGH
+def test_counts_need_the_same_trials_and_are_not_measurements():
+    raster = survey(4, 5)
+
+    def fit(layer):
+        return geomrf.SpatialBetaBinomial(trials="trials", precision=0.2, random_state=0).fit(layer, "hits")
+
+    model = fit(raster)
+    assert geomrf.compare([model, model])["loglik"].tolist() == [model.loglik_] * 2
+    with pytest.raises(ValueError, match="values differ"):
+        geomrf.compare([model, fit(raster.assign(trials=raster["trials"] + 1))])
+    with pytest.raises(ValueError, match="a count response"):
+        geomrf.compare([model, geomrf.AutoNormal().fit(raster, "hits")])
+
+
+@ROUGH
+def test_replicated_measurements_need_the_same_rows():
+    wind = geomrf.datasets.load_irish_wind().query("date < '1961-01-09'")
+
+    def fit(rows):
+        short = {"chains": 1, "draws": 20, "warmup": 20, "thin": 1, "n_surfaces": 3, "random_state": 0}
+        return geomrf.SpatialDirichletProcess(replicate="date", selection="global", **short).fit(rows, "wind")
+
+    model = fit(wind)
+    assert geomrf.compare([model, fit(wind[::-1])]).notna().all(axis=None)
+    with pytest.raises(ValueError, match="96 and 95"):
+        geomrf.compare([model, fit(wind[1:])])
 
 
 @pytest.mark.parametrize(
