@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from geomrf._errors import check_choice
 from geomrf.geometry.columns import check_names
@@ -69,9 +68,7 @@ class Autologistic(BinaryEstimator):
         return [Response(binary=True, covariates=check_names(self.covariates), reserved=("eta",))]
 
     def _family(self, data: LatticeData) -> BinaryField:
-        values, matrix, design, _, _ = data.variables[0]
-        centre, change = CENTRED if self.centered else 0.0, block_diag(design.to_user, 1.0)
-        return BinaryField(data.lattice, values, matrix, centre, [*design.names, "eta"], change)
+        return BinaryField.of(data, CENTRED if self.centered else 0.0)
 
     def _check_strength(self, field: BinaryField, theta: np.ndarray) -> None:
         if self.centered:

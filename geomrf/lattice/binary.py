@@ -8,8 +8,10 @@ work on spins ``s = 2y - 1``, whose log density is ``field's / 2 + eta * (sum of
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import expit
 
 from geomrf._errors import InputError, name_some
@@ -17,6 +19,7 @@ from geomrf.geometry.lattice import Lattice
 from geomrf.inference.pseudolikelihood import Optimum, Terms, maximise, score_covariance
 from geomrf.lattice.binary_pseudo import pseudo_terms
 from geomrf.lattice.chain import SpinChain, correlation_time
+from geomrf.lattice.data import LatticeData
 
 CENTRED = np.nan
 
@@ -31,6 +34,14 @@ class BinaryField:
     centre: float
     names: list[str]
     change: np.ndarray
+
+    @classmethod
+    def of(cls, data: LatticeData, centre: float = CENTRED) -> Self:
+        """The autologistic field of the first response of ``data``."""
+        values, matrix, design, _, _ = data.variables[0]
+        return cls(
+            data.lattice, values, matrix, centre, [*design.names, "eta"], block_diag(design.to_user, 1.0)
+        )
 
     @property
     def centred(self) -> bool:

@@ -23,15 +23,18 @@ class BlockSums:
     def __init__(self, data: ChunkedData, build: Callable[[LatticeData], Any], bar: Any) -> None:
         self.data, self.build, self.bar = data, build, bar
 
-    def terms(self, theta: np.ndarray) -> Terms:
-        """The log pseudo-likelihood, in one pass."""
+    def total(self, function: Callable[[Any, np.ndarray, np.ndarray], Any], theta: np.ndarray) -> Any:
+        """The sum of ``function(family, theta, core)`` over the blocks, item by item, in one pass."""
         self.bar.update()
-        return Terms(*self.data.total(partial(_call, self.build, "terms", theta)))
+        return self.data.total(partial(_call, self.build, function, theta))
+
+    def terms(self, theta: np.ndarray) -> Terms:
+        """The log pseudo-likelihood."""
+        return Terms(*self.total(_terms, theta))
 
     def score_variance(self, theta: np.ndarray) -> np.ndarray:
-        """The variance of the pseudo-score, in one pass."""
-        self.bar.update()
-        return np.array(self.data.total(partial(_call, self.build, "score_variance", theta)))
+        """The variance of the pseudo-score."""
+        return np.array(self.total(_score_variance, theta))
 
     def start(self, fit_pilot: Callable[[], Optimum]) -> np.ndarray | None:
         """The estimate of one large block, if it has one. That saves about half of the passes."""
@@ -53,7 +56,13 @@ class Summed:
         raise InputError("The sandwich errors failed, and a bootstrap needs the whole raster. Use X.load().")
 
 
-def _call(
-    build: Callable[[LatticeData], Any], method: str, theta: np.ndarray, data: LatticeData, core: np.ndarray
-) -> Any:
-    return getattr(build(data), method)(theta, core)
+def _call(build: Any, function: Any, theta: np.ndarray, data: LatticeData, core: np.ndarray) -> Any:
+    return function(build(data), theta, core)
+
+
+def _terms(family: Any, theta: np.ndarray, core: np.ndarray) -> Terms:
+    return family.terms(theta, core)
+
+
+def _score_variance(family: Any, theta: np.ndarray, core: np.ndarray) -> np.ndarray:
+    return family.score_variance(theta, core)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from geomrf.geometry.design import Design, complete_rows
 from geomrf.geometry.lattice import Lattice
 from geomrf.geometry.neighbors import build_lattice
 from geomrf.geometry.sites import RasterSites, Sites, as_sites
+from geomrf.lattice.spectrum import Spectrum
 
 MOST_SITES = 30_000_000
 
@@ -62,6 +64,11 @@ class LatticeData:
     lattice: Lattice
     variables: list[Variable]
 
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """That of the weights. Its limits take seconds on a large lattice, so a fit and its uses share them."""
+        return Spectrum(self.lattice)
+
     def layer(self, results: dict[str, np.ndarray]) -> Any:
         """Results by site as a layer georeferenced like the input."""
         return self.sites.layer({name: self.spread(values) for name, values in results.items()})
@@ -84,7 +91,7 @@ def read_for_fit(X: Any, y: Any, spec: Spec) -> LatticeData:
         as_binary(column) if response.binary else (as_numbers(column), None)
         for column, response in zip(columns, spec.responses, strict=True)
     ]
-    observed: np.ndarray = ~np.isnan([values for values, _ in read])
+    observed: Any = ~np.isnan([values for values, _ in read])
     covariates, keep = _covariates(sites, spec)
     if spec.missing == "drop":
         keep &= observed.all(axis=0)

@@ -39,7 +39,7 @@ class GaussianField:
         values, matrix, design, _, _ = data.variables[-1]
         origin = 0 * design.centre if origin is None else origin
         y = (values - matrix @ origin) / unit
-        return cls(data.lattice, y, matrix, design, Spectrum(data.lattice), origin, unit)
+        return cls(data.lattice, y, matrix, design, data.spectrum, origin, unit)
 
     def standardised(self) -> Self:
         """The same model, with the origin and the unit that suit its data."""

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +11,6 @@ from scipy.sparse.linalg import splu
 from geomrf.geometry.lattice import Lattice
 
 _MOST_DENSE = 600
-# They take seconds on a large lattice, and a fit, its summary and its samples all ask for them.
-_extremes: WeakKeyDictionary[Lattice, np.ndarray] = WeakKeyDictionary()
 
 
 class Spectrum:
@@ -44,10 +41,7 @@ class Spectrum:
         """The open interval of valid ``eta``."""
         if not self.lattice.matrix.nnz:
             return -np.inf, np.inf
-        if (values := self.eigenvalues) is None:
-            if self.lattice not in _extremes:
-                _extremes[self.lattice] = _extreme_eigenvalues(self.lattice.matrix)
-            values = _extremes[self.lattice]
+        values = _extreme_eigenvalues(self.lattice.matrix) if self.eigenvalues is None else self.eigenvalues
         return float(1 / values.min()), float(1 / values.max())
 
     @cached_property

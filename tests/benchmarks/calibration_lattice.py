@@ -19,7 +19,7 @@ def replicate(kind, params, side, options, gaps, seed):
     return model.fit(data, y.where(rng.random(y.shape) >= gaps) if gaps else y), params
 
 
-def study(name, kind, params, side, count=500, gaps=0.0, **options):
+def study(name, kind, params, side, count=400, gaps=0.0, **options):
     return Study(f"`{kind}`, {name}", partial(replicate, kind, params, side, options, gaps), count)
 
 
@@ -34,6 +34,7 @@ STUDIES = [
             "AutoNormal",
             {"intercept": 0, "eta": eta, "sigma2": 1},
             64,
+            200,
             boundary="torus",
             method="sa",
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from geomrf._errors import InputError, LimitError, warn
 from geomrf.base import Estimate, check_params
 from geomrf.geometry.columns import check_names
 from geomrf.geometry.sites import RasterSites
+from geomrf.inference.pseudolikelihood import Optimum
 from geomrf.inference.random import stream
+from geomrf.inference.tasks import progress_bar
 from geomrf.lattice.binary_estimator import as_labels
 from geomrf.lattice.bivariate import fitting
 from geomrf.lattice.bivariate.chain import UNSETTLED, JointChain
@@ -21,11 +24,13 @@ from geomrf.lattice.bivariate.likelihood import BivariateSimulator, log_likeliho
 from geomrf.lattice.bivariate.prediction import forecast
 from geomrf.lattice.bivariate.reduced import ReducedField
 from geomrf.lattice.bivariate.restriction import Restriction, check_fixed, with_fixed
+from geomrf.lattice.bivariate.sandwich import score_variances
+from geomrf.lattice.chunked import ChunkedData
+from geomrf.lattice.chunked_fitting import BlockSums, Summed
 from geomrf.lattice.data import LatticeData, Response
 from geomrf.lattice.estimator import LatticeEstimator
 from geomrf.lattice.fitting import check_fit_options, fit_by_pseudolikelihood, fit_by_simulation
 from geomrf.lattice.skill import skill_scores
-from geomrf.lattice.spectrum import Spectrum
 from geomrf.lattice.univariate import SHARED_OPTIONS
 
 
@@ -59,7 +64,7 @@ class BivariateMRF(LatticeEstimator):
     """
 
     __doc__ = __doc__ and __doc__.replace("{shared}", SHARED_OPTIONS)
-    _title = "Bivariate binary-Gaussian model"
+    _title, _local = "Bivariate binary-Gaussian model", True
 
     def __init__(
         self,
@@ -99,7 +104,10 @@ class BivariateMRF(LatticeEstimator):
     def _names(self, data: LatticeData) -> list[str]:
         return BivariateField.of(data).names
 
-    def _prepare(self, X: Any, y: Any) -> LatticeData:
+    def _fits_by_blocks(self) -> bool:
+        return self.method == "mple" and self.errors == "sandwich" and self.interior is False
+
+    def _prepare(self, X: Any, y: Any) -> Any:
         check_fit_options(self)
         return super()._prepare(X, y)
 
@@ -111,7 +119,8 @@ class BivariateMRF(LatticeEstimator):
             for own, other in (data.variables, data.variables[::-1])
         ]
 
-    def _fit(self, data: LatticeData, seed: int) -> Estimate:
+    def _fit(self, source: LatticeData | ChunkedData, seed: int) -> Estimate:
+        data = source.pilot if isinstance(source, ChunkedData) else source
         raw = replace(BivariateField.of(data), chosen=interior_sites(data, self.interior))
         field, fixed = raw.standardised(), check_fixed(self.fixed, raw.names)
         if np.isin(z := raw.gaussian.y[~raw.gaussian.gaps], [z.min(), z.max()]).all():
@@ -123,35 +132,55 @@ class BivariateMRF(LatticeEstimator):
                 "One response is a covariate of the other, which counts their link twice. Take it out of the "
                 "covariates, since rho is that link, or add fixed={'rho': 0}."
             )
+        field = replace(field, gaussian=replace(field.gaussian, spectrum=source.spectrum))
         model = ReducedField(field, Restriction.of(field, fixed))
-        independent = fitting.independent_fit(field)
+        independent = 0 * field.scale if isinstance(source, ChunkedData) else fitting.independent_fit(field)
         if "rho" not in fixed:
             fitting.check_overlap(raw)
         if not model.names:
             estimate = Estimate(pd.Series(dtype=float), np.empty((0, 0)), "all parameters fixed")
+        elif isinstance(source, ChunkedData):
+            estimate = self._chunked_estimate(model, source, seed)
         elif self.method == "mple":
-            estimate = self._pseudo_estimate(model, independent, seed)
+            fitting.check_used(field)
+            optimum = model.pseudo_fit(field.terms, independent)
+            estimate = self._pseudo_estimate(
+                model, optimum, field.gaussian.unit, field.used[:, 1].sum(), seed
+            )
         else:
             estimate = self._simulated_estimate(model, independent, fixed, seed)
         estimate = with_fixed(estimate, field.names, fixed)
         fitting.check_strength(field, estimate.params.to_numpy())
         return replace(estimate, extras={**estimate.extras, "fixed": list(fixed)})
 
-    def _pseudo_estimate(self, model: ReducedField, independent: np.ndarray, seed: int) -> Estimate:
-        field = model.field
-        fitting.check_used(field)
-        optimum = model.pseudo_fit(field.terms, independent)
+    def _chunked_estimate(self, model: ReducedField, data: ChunkedData, seed: int) -> Estimate:
+        field, plane = model.field, model.restriction
+        build = partial(BivariateField.of, origin=field.gaussian.origin, unit=field.gaussian.unit)
+        with progress_bar(self.progress, "Reading the raster", unit=" passes") as bar:
+            sums = BlockSums(data, build, bar)
+            start = sums.start(lambda: model.pseudo_fit(field.terms, fitting.independent_fit(field)))
+            optimum = model.pseudo_fit(sums.terms, 0 * field.scale if start is None else plane.lift(start))
+
+            def variance(point: np.ndarray) -> np.ndarray:
+                return model.total_variance(sums.total(score_variances, plane.lift(point)), bounded=True)
+
+            return self._pseudo_estimate(
+                Summed(model, variance), optimum, field.gaussian.unit, data.count, seed
+            )
+
+    def _pseudo_estimate(self, model: Any, optimum: Optimum, unit: float, count: int, seed: int) -> Estimate:
+        """For a pseudo-likelihood that holds ``count`` Gaussian values, measured in ``unit``."""
         estimate = fit_by_pseudolikelihood(
             model,
             optimum,
             errors=self.errors,
             n_bootstrap=self.n_bootstrap,
-            size=len(field.lattice),
+            size=count,
             seed=seed,
             n_jobs=self.n_jobs,
             show=self.progress,
         )
-        value = optimum.terms.value - field.used[:, 1].sum() * np.log(field.gaussian.unit)
+        value = optimum.terms.value - count * np.log(unit)
         return replace(estimate, extras={**estimate.extras, "pseudo_loglik": float(value)})
 
     def _simulated_estimate(
@@ -179,7 +208,7 @@ class BivariateMRF(LatticeEstimator):
         ``kind`` is "wald", or after a bootstrap "basic" or "percentile", which is then the default.
         """
         limits = super().conf_int(level, kind=kind)
-        eta, spectrum = limits.iloc[ETA_Z], self._once("spectrum", lambda: Spectrum(self._data.lattice))
+        eta, spectrum = limits.iloc[ETA_Z], self._outline.spectrum
         if not all(map(spectrum.contains, eta.dropna())):
             limits.iloc[ETA_Z] = eta.clip(*spectrum.limits)
         limits.iloc[VARIANCE] = limits.iloc[VARIANCE].clip(lower=0)
@@ -216,7 +245,8 @@ class BivariateMRF(LatticeEstimator):
                 scores |= {"loglik": self.loglik_, "aic": self.aic_, "loglik_error": self.loglik_error_}
         except LimitError:
             pass  # The forecasts can still be compared.
-        data, results = self._predicted(None)
+        data = self._data
+        results = self._results(data, stream(self._estimate.seed, "predict"))
         for prefix, variable in zip(("binary_", "gaussian_"), data.variables, strict=True):
             found = skill_scores(variable, results[prefix + "prediction"], results[prefix + "std"])
             scores |= {prefix + key: value for key, value in found.items()}

@@ -9,16 +9,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from geomrf.geometry.lattice import Lattice
 from geomrf.inference.pseudolikelihood import Terms
-from geomrf.lattice.binary import CENTRED, BinaryField
+from geomrf.lattice.binary import BinaryField
 from geomrf.lattice.bivariate.energy import Energy
 from geomrf.lattice.bivariate.pseudo_kernel import pseudo_terms
 from geomrf.lattice.data import LatticeData
 from geomrf.lattice.gaussian import GaussianField
-from geomrf.lattice.spectrum import Spectrum
 
 # Positions in theta, and among the user's parameters.
 ETA_Z, VARIANCE, RHO = -3, -2, -1
@@ -35,14 +33,7 @@ class BivariateField:
     @classmethod
     def of(cls, data: LatticeData, origin: np.ndarray | None = None, unit: float = 1.0) -> Self:
         """The field of ``data``, whose Gaussian response is measured from ``matrix @ origin`` in ``unit``."""
-        (y, x_y, design_y, *_), (z, x_z, design_z, *_) = data.variables
-        change, origin = block_diag(design_y.to_user, 1.0), 0 * design_z.centre if origin is None else origin
-        return cls(
-            BinaryField(data.lattice, y, x_y, CENTRED, [*design_y.names, "eta"], change),
-            GaussianField(
-                data.lattice, (z - x_z @ origin) / unit, x_z, design_z, Spectrum(data.lattice), origin, unit
-            ),
-        )
+        return cls(BinaryField.of(data), GaussianField.of(data, origin, unit))
 
     def standardised(self) -> Self:
         """The same model, with the origin and the unit that suit its data."""

@@ -1,13 +1,10 @@
-"""The variance of the bivariate pseudo-score.
-
-Near the limit of the Gaussian eta, products of neighbours' Gaussian scores almost cancel their squares, so the
-plain estimate of their sum is mostly noise. Stein's identity gives their expectations instead.
-"""
+"""The variance of the bivariate pseudo-score."""
 
 import numpy as np
 
 from geomrf.inference.pseudolikelihood import score_covariance
-from geomrf.lattice.bivariate.field import ETA_Z, RHO, VARIANCE, BivariateField
+from geomrf.lattice.bivariate.field import ETA_Z, RHO, BivariateField
+from geomrf.lattice.gaussian import score_variance
 
 
 def score_variances(field: BivariateField, theta: np.ndarray, share: np.ndarray | None = None) -> np.ndarray:
@@ -32,13 +29,4 @@ def _among_gaussians(field: BivariateField, theta: np.ndarray, own: np.ndarray) 
     slopes[:, width + 1 : ETA_Z] = x_z - eta * (weights @ x_z)
     slopes[:, ETA_Z] = weights @ np.nan_to_num(field.gaussian.y - mean)
     slopes[:, RHO] = field.binary.y - trend
-    slopes[~used] = 0.0
-    paired = weights @ slopes
-    paired *= -eta
-    paired += slopes
-    paired[~own] = 0.0
-    variance = paired.T @ slopes * np.exp(-theta[VARIANCE])
-    squares = own @ (weights.power(2) @ used.astype(float))
-    variance[ETA_Z:RHO, ETA_Z:RHO] += squares * np.array([[1, -eta], [-eta, eta**2 / 2]])
-    variance[VARIANCE, VARIANCE] += own.sum() / 2
-    return variance
+    return score_variance(field.lattice, slopes, theta, len(theta) + ETA_Z, used, own)
