@@ -15,7 +15,7 @@ def fit_and_predict(side):
 
 
 def run():
-    for side in (100, 316):
+    for side in (55, 174):
         time, peak = isolated(fit_and_predict, side)
         yield Result(f"`SpatialBetaBinomial`, {side} x {side} raster, fit and layers", time / unit(), "units")
         yield Result("Its peak memory", peak, "MB")

@@ -9,7 +9,7 @@ import geomrf
 from geomrf.lattice.beta_binomial.coordinates import Coordinates
 from geomrf.lattice.beta_binomial.independence import dependence_score, exact_terms
 from tests.beta_binomial.cases import TABLE, WEIGHTS, field_of, named
-from tests.beta_binomial.exact import Quadrature, derivatives
+from tests.beta_binomial.exact import Quadrature, derivatives, site_parameters
 from tests.layers import graph_of
 
 NAMES = ["cross", "matched", "summed"]
@@ -40,6 +40,17 @@ def test_loadings_are_the_derivatives_of_the_shapes(field, alpha1, alpha2, coeff
     params = np.array([alpha1, alpha2, coefficient, field.construction.sign * strength])
     for k, found in enumerate(field.loadings(params)):
         assert found == pytest.approx(slopes(lambda at, k=k: field.shapes(at)[k], params), rel=1e-5, abs=1e-6)
+
+
+def test_covariate_gain_is_the_slope_of_a_conditional_log_odds():
+    field, params = FIELDS[0], np.array([1.0, 6.0, 0.7, 2.0])
+    added = 2.0 * field.lattice.degree.mean() * -np.log([0.8, 0.2])
+
+    def log_odds(x):
+        own = site_parameters(params, np.array([x, -x]))
+        return np.log((own[0][0] + 1 + added[0]) / (own[1][0] + 1 + added[1]))
+
+    assert 0.7 * field.covariate_gain(params, 0.2) == pytest.approx(slopes(log_odds, np.zeros(1))[0])
 
 
 @pytest.mark.parametrize("construction", NAMES)

@@ -14,8 +14,8 @@ from tests.beta_binomial.exact import Quadrature
 
 PLOTS, GRAPH, WEIGHTS = forest()
 EXACT = Quadrature(WEIGHTS, nodes=101)
-# The 20,000 sweeps of a prediction are worth more than a quarter as many independent draws here.
-DRAWS = 5000
+# The 10,000 sweeps of a prediction are worth more than a quarter as many independent draws here.
+DRAWS = 2500
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,7 @@
 """The samplers against quadrature. Tolerances are 4.5 Monte Carlo standard errors."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -69,6 +71,25 @@ def test_sample_without_a_fit(construction, params):
     compare_moments(rates, exact, *site_parameters(params, table[covariates].to_numpy()))
     surplus = (counts - TRIALS[:6] * rates) ** 2 - TRIALS[:6] * rates * (1 - rates)
     assert np.all(np.abs(surplus.mean(axis=0)) <= 4.5 * errors_of_mean(surplus))
+
+
+@pytest.mark.parametrize(("construction", "eta"), CONSTRUCTIONS)
+def test_cluster_flips_keep_the_distribution_of_the_signs(construction, eta):
+    sizes, rng = np.array([0.5, 1.1, 0.3, 0.8, 1.4, 0.6, 0.9]), np.random.default_rng(6)
+    signs, exact = np.array(list(itertools.product([-1, 1], repeat=7))), Quadrature(WEIGHTS, construction)
+    logs = []
+    for row in signs:
+        exact.t1, exact.t2 = special.log_expit(row * sizes), special.log_expit(-row * sizes)
+        logs.append(exact.t1.sum() + 1.5 * exact.t2.sum() + eta * np.sum(WEIGHTS * exact.pair()) / 2)
+    field = field_of(construction=construction)
+    chain, found = BetaChain(field, field.shapes(np.array([1.0, 1.5, eta])), rng), np.ones((8000, 8))
+    chain.state[:] = -np.column_stack([exact.t1, exact.t2])
+    for row in found:
+        kernels._flip(*chain._arguments()[:4])
+        row[1:] = np.sign(chain.state[:, 1] - chain.state[:, 0])
+    signs, (i, j) = np.insert(signs, 0, 1, axis=1), np.triu_indices(8, 1)
+    products, wanted = found[:, i] * found[:, j], special.softmax(logs) @ (signs[:, i] * signs[:, j])
+    assert np.all(np.abs(products.mean(axis=0) - wanted) < 4.5 * errors_of_mean(products))
 
 
 def linearised_constant(field, construction, params, given_data):

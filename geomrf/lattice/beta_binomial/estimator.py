@@ -210,7 +210,9 @@ class SpatialBetaBinomial(LatticeEstimator):
             raise InputError("A region needs two different parameters that both have standard errors.")
         angles = np.linspace(0, 2 * np.pi, 360, endpoint=False)
         radius = np.sqrt(chdtri(2, 1 - check_between("level", level, 0, 1)))
-        outline = radius * np.linalg.cholesky(cov) @ [np.cos(angles), np.sin(angles)]
+        spread = np.sqrt(np.diag(cov))
+        lag = np.arccos(np.clip(cov[0, 1] / spread.prod(), -1, 1))
+        outline = radius * spread[:, None] * np.cos([angles, angles + lag])
         return shapely.Polygon(outline.T + self.params_[[first, second]].to_numpy())
 
     def implied_correlations(self, pairs: Any = None) -> pd.DataFrame:
@@ -310,6 +312,11 @@ class SpatialBetaBinomial(LatticeEstimator):
         facts["Response"] += f"; trials: {source}; overall rate {self._overall_rate:.4g}"
         if empty := np.count_nonzero(field.trials == 0):
             facts["Sites"] += f"; {empty:,} without a trial"
+        if len(self.params_) > 3 and self.params_["eta"]:
+            gain = field.covariate_gain(self.params_.to_numpy(), self._overall_rate)
+            facts["Coefficients"] = (
+                f"multiply by {gain:.2f} for the effect on a typical site's log odds, given its neighbours"
+            )
         if self._estimate.loglik is not None or (self.converged_ and len(field.lattice) <= _SITES_WITH_TEST):
             facts["Log-likelihood"] = f"{self.loglik_:.3f} ± {self.loglik_error_:.2g} (AIC {self.aic_:.3f})"
             statistic, chance = self.independence_test()[["statistic", "p_value"]]

@@ -148,6 +148,12 @@ class BetaField:
             part[:, -1] = sign * self.slack * (part[:, 0] + part[:, 1] - 1)
         return Loadings(a, b, np.append(np.zeros(len(params) - 1), sign))
 
+    def covariate_gain(self, params: np.ndarray, rate: float) -> float:
+        """How much of a coefficient reaches the log odds of a site with the mean number of neighbours at ``rate``."""
+        own = params[:2] - self.least_alpha(params[-1])
+        pull = np.array(self.construction.pull(-np.log(rate), -np.log1p(-rate))) * self.lattice.degree.mean()
+        return float(np.sum(1 / (params[:2] + 1 + abs(params[-1]) * pull)) / np.sum(1 / own))
+
     def _split(self, params: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
         """The two shapes at the mean covariates, and the shares of their sum at each site."""
         first, second = params[:2] - self.least_alpha(params[-1])

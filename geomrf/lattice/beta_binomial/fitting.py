@@ -189,9 +189,9 @@ def _judge(simulator: BetaSimulator, found: MonteCarloFit) -> bool:
             "errors may be wrong. Try covariates that explain the large-scale pattern."
         )
         return False
-    if found.theta[-1] >= np.array(space.upper)[-1] - 1e-9:
+    if found.theta[-1] >= 0.98 * np.array(space.upper)[-1]:
         warn(
-            "The dependence is at the limit of what this model can express, so the standard errors are rough. "
+            "The dependence is near the limit of what this model can express, so the standard errors are rough. "
             "The trend loses its meaning; predictions given the data still hold, but are "
             "smoothed too little. Covariates that explain the large-scale pattern may help."
         )

@@ -202,24 +202,23 @@ def _climb(
     space = Space(
         1 / np.sqrt(np.diag(first.complete) + np.abs(np.diag(first.information)) + 1e-300), lower, upper
     )
+    # A degenerate sample would only lead away from a good start, and no sample reaches far from its own.
+    least = max(first.effective_size / 4, _LEAST_EFFECTIVE / 5)
     for steps in range(25):
         metric = safeguard(point.information, point.complete, 1e-3, space.scale)
         step, fixed = newton_step(metric, point.score, point.params, space)
-        if (
-            first.effective_size < _LEAST_EFFECTIVE / 5
-        ):  # Such a sample would only lead away from a good start.
+        if point.effective_size < least:
             break
         if point.score @ step <= 2e-6:
             return point, fixed, steps, True
-        for _ in range(8):
+        # Far from the top the information may be singular. Damping turns the step towards that of EM.
+        for damping in (0, *np.geomspace(0.03, 100, 8)):
+            step = newton_step(metric + damping * point.complete, point.score, point.params, space)[0]
             target = np.clip(point.params + step, lower, upper)
-            allowed = field.is_valid(target) and coordinates.covers(coordinates.from_user(target))
-            if allowed and (trial := likelihood(target)).value > point.value:
-                if trial.effective_size >= first.effective_size / 10:
+            if field.is_valid(target) and coordinates.covers(coordinates.from_user(target)):
+                trial = likelihood(target)
+                if trial.value > point.value and trial.effective_size >= least / 2:
                     break
-                if steps:  # The rest of the way is out of this sample's reach.
-                    return point, fixed, steps, False
-            step = step / 2
         else:
             break
         point = trial

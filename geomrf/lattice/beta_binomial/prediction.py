@@ -27,7 +27,7 @@ class _Run:
     ) -> None:
         self.chain, self.show = BetaChain(field, field.shapes(params, given_data=given_data), rng), show
         slowness = np.clip(self.chain.burn_in() / 4, 1, 10)
-        self.count = int(np.clip(4e6 / len(field.lattice), 1000, 20_000) * slowness)
+        self.count = int(np.clip(4e6 / len(field.lattice), 1000, 10_000) * slowness)
 
     def blocks(self, share: float = 1.0) -> Iterator[np.ndarray]:
         count = max(int(self.count * share), 1)
