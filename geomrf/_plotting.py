@@ -67,7 +67,8 @@ def draw_trace(ax: Any, trace: pd.DataFrame, params: pd.Series, errors: pd.Serie
         ax.axvline(
             trace.index[trace["stage"] == 1][-1] + 1, color="grey", linestyle=":", label="averaging starts"
         )
-    ax.set_yscale("symlog", linthresh=1)
+    if np.abs(ax.get_ylim()).max() > 5:
+        ax.set_yscale("symlog", linthresh=1)
     ax.set(xlabel="iteration", ylabel="standard errors from the estimate", title="Path of the fit")
     ax.legend(fontsize="small", ncols=2)
 

@@ -1,10 +1,12 @@
 """The model-free engines on models whose answers are known in closed form or by quadrature."""
 
+import weakref
+
 import numpy as np
 import pytest
 from scipy import integrate, optimize, special
 
-from geomrf.inference import monte_carlo_likelihood, stochastic_approximation
+from geomrf.inference import chains, monte_carlo_likelihood, stochastic_approximation
 from geomrf.inference.path_sampling import integrate_path
 from geomrf.inference.simulation import Draws, Space
 
@@ -113,3 +115,28 @@ def test_path_sampling_matches_quadrature():
     path = integrate_path(lambda t, count: mean(t) + 5 * rng.standard_normal(count), tolerance=0.02)
     assert path.error <= 0.02
     assert path.values[-1] == pytest.approx(integrate.quad(mean, 0, 1, points=[0.37])[0], abs=4 * path.error)
+
+
+class Walk:
+    """A sampler that counts how many of its states are alive."""
+
+    def __init__(self):
+        self.states, self.most = [], 0
+
+    def initial(self, chain, rng):
+        return {"x": np.zeros(1)}
+
+    def advance(self, state, rng, first, last, schedule):
+        self.states.append(weakref.ref(state["x"]))
+        self.most = max(self.most, sum(reference() is not None for reference in self.states))
+        path = state["x"] + np.cumsum(rng.integers(-1, 2, last - first))
+        state["x"][:] = path[-1]
+        return {"x": path[schedule.kept(first, last)]}
+
+
+def test_chains_keep_their_draws_but_not_their_past_states(monkeypatch):
+    monkeypatch.setattr(chains, "_LEG_SECONDS", 0)
+    sampler = Walk()
+    (chain,) = chains.run_chains(sampler, chains.Schedule(1, 20, 5, 3), 0)
+    assert len(sampler.states) == 65 and sampler.most <= 3
+    assert len(chain.draws["x"]) == 20 and chain.draws["x"][-1] == chain.state["x"]

@@ -10,7 +10,7 @@ import numpy as np
 HALO = 2
 #: A raster up to this size keeps its own chunks. A larger one is cut along the tiles of a GeoTIFF.
 MOST_CELLS_AS_CHUNKED = 4_000_000
-_SIDE = 1024
+_SIDE = 512
 _MOST_SMALL_BLOCKS = 400
 _READ_CACHE_MB = 128  # GDAL would otherwise keep a twentieth of the machine's memory in tiles read once.
 

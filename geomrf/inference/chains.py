@@ -89,6 +89,7 @@ def run_chains(
                 began, last = time.monotonic(), min(first + length, schedule.iterations)
                 heads = [chain._replace(draws={}) for chain in legs[-1]]
                 legs.append(run_tasks(partial(_advance, sampler, schedule, last), heads, n_jobs=n_jobs))
+                legs[-2] = [chain._replace(state={}) for chain in legs[-2]]  # Only the last state is needed.
                 now = time.monotonic()
                 length = int(np.clip(length * _LEG_SECONDS / max(now - began, 1e-6), 1, 4 * length))
                 bar.update(last - bar.n)
