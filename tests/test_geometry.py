@@ -113,6 +113,7 @@ def test_ambiguous_text_is_refused(texts):
         (["Y", "N", "NA", " y"], [1, 0, np.nan, 1]),
         (["none", "some", ""], [0, 1, np.nan]),
         (["10", "9"], [1, 0]),
+        (["gel\u00e9 dur", "gele\u0301\u00a0dur", "aucun"], [1, 1, 0]),
     ],
 )
 def test_binary_text(values, expected):

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Collection, Hashable
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from geomrf._errors import InputError, name_some
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
-_NUMERAL = re.compile(r"[+-]?(inf(inity)?|[\d.,' \u00a0\u202f]*\d[.,]?(e[+-]?\d+)?)", re.IGNORECASE)
+_NUMERAL = re.compile(r"[+-]?(inf(inity)?|[\d.,' ]*\d[.,]?(e[+-]?\d+)?)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Alphabetical order suits no/yes, absent/present and false/true, but would turn these round.
 _NEGATIVE = {"healthy", "uninfected", "unoccupied", "undamaged", "not present", "not detected", "control"}
@@ -173,7 +174,8 @@ def _is_text(column: pd.Series) -> bool:
 def _tidy(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
-    return str(value).strip().casefold().replace("\u2212", "-")
+    # Text that looks the same is the same, however its accents, spaces and minus signs were encoded.
+    return " ".join(unicodedata.normalize("NFC", str(value)).casefold().split()).replace("\u2212", "-")
 
 
 def _parse(texts: list[str], name: Hashable) -> np.ndarray:
