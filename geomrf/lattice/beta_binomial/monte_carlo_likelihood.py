@@ -203,7 +203,7 @@ def _climb(
         1 / np.sqrt(np.diag(first.complete) + np.abs(np.diag(first.information)) + 1e-300), lower, upper
     )
     # A degenerate sample would only lead away from a good start, and no sample reaches far from its own.
-    least = max(first.effective_size / 4, _LEAST_EFFECTIVE / 5)
+    least = np.clip(first.effective_size / 4, _LEAST_EFFECTIVE / 5, 10 * _LEAST_EFFECTIVE)
     for steps in range(25):
         metric = safeguard(point.information, point.complete, 1e-3, space.scale)
         step, fixed = newton_step(metric, point.score, point.params, space)
