@@ -62,7 +62,9 @@ def draw_trace(ax: Any, trace: pd.DataFrame, params: pd.Series, errors: pd.Serie
     """The path of a Monte Carlo fit, in standard errors from where it ended."""
     for name in params.index:
         error = errors[name] if errors[name] > 0 else 1.0
-        ax.plot((trace[name] - params[name]) / error, linewidth=0.8, label=plain(name))
+        ax.plot(
+            (trace.get(f"{name}:value", trace[name]) - params[name]) / error, linewidth=0.8, label=plain(name)
+        )
     if (trace["stage"] == 2).any():
         ax.axvline(
             trace.index[trace["stage"] == 1][-1] + 1, color="grey", linestyle=":", label="averaging starts"

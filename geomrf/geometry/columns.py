@@ -77,7 +77,7 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     >>> as_numbers(pd.Series(["1,5", " 2 ", "NA"], name="depth")).tolist()
     [1.5, 2.0, nan]
     """
-    if column.dtype.kind in "mMc":
+    if column.dtype.kind in "mMc" or column.dtype.name.startswith(("geometry", "interval", "period")):
         raise InputError(f"Column {column.name!r} holds {column.dtype} values. Convert it to real numbers.")
     if _is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
         codes, distinct = pd.factorize(column)

@@ -42,7 +42,7 @@ def write_geopackage(
                     # Older GIS programs warn about version 1.4, which adds nothing that is used here.
                     dataset_options={} if scratch.exists() else {"VERSION": "1.2"},
                 )
-            except (pyogrio.errors.DataLayerError, pyogrio.errors.DataSourceError) as error:
+            except (pyogrio.errors.DataLayerError, pyogrio.errors.DataSourceError, OverflowError) as error:
                 raise InputError(f"Cannot write the layer {name!r} to {str(path)!r}: {error}") from error
 
 
@@ -85,10 +85,12 @@ def _flatten(layer: pd.DataFrame) -> pd.DataFrame:
             name = _unused(name, reserved)
             reserved.add(name.lower())
         column = column.reset_index(drop=True)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object).infer_objects()
         if isinstance(column.dtype, gpd.array.GeometryDtype):
             column = gpd.GeoSeries(column).to_wkt(rounding_precision=-1)
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.astype(object).infer_objects()
+        elif column.dtype == "float16":
+            column = column.astype("float32")
         elif column.dtype.kind == "m" or isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
             column = column.astype(str).where(column.notna())
         columns[name] = column

@@ -57,7 +57,7 @@ class BinaryEstimator(UnivariateEstimator):
         return estimate
 
     def _likelihood_estimate(self, field: BinaryField, independent: np.ndarray, seed: int) -> Estimate:
-        _check_both_kinds_of_pair(field)
+        _check_pairs(field)
         starts, given = _starts(field, independent), self._given_start(field)
         if given is not None:
             starts = [given, *starts] if field.centred else [given]
@@ -181,10 +181,19 @@ def _starts(field: BinaryField, independent: np.ndarray) -> list[np.ndarray]:
     return starts or [independent]
 
 
-def _check_both_kinds_of_pair(field: BinaryField) -> None:
-    agreement = field.spins @ (field.lattice.matrix @ field.spins)
-    if not field.gaps.any() and np.isclose(abs(agreement), field.lattice.degree.sum(), rtol=1e-12):
+def _check_pairs(field: BinaryField) -> None:
+    """Some patterns are the most extreme that the model can give, and so send the dependence to infinity."""
+    if field.gaps.any():
+        return
+    weights = field.lattice.matrix
+    agreement = field.spins @ (weights @ field.spins)
+    if np.isclose(abs(agreement), field.lattice.degree.sum(), rtol=1e-12):
         raise InputError(
             f"Every pair of neighbours {'agrees' if agreement > 0 else 'differs'}, so the dependence has no "
             "finite estimate (separation). Use a wider neighbourhood."
+        )
+    if field.matrix.shape[1] and not all(member @ (weights @ member) for member in (field.y, 1 - field.y)):
+        warn(
+            "No two neighbours both have the rarer class, so the dependence may have no finite estimate, and its "
+            "standard error means little. Use a wider neighbourhood or larger cells."
         )

@@ -85,7 +85,10 @@ def as_estimate(family: Family, fit: MonteCarloFit, words: str) -> Estimate:
     trace = {key: fit.trace[key] for key in ("stage", "sweeps", "criterion")}
     for key, suffix in (("theta", ""), ("average", ":average")):
         path = np.array([family.to_user(theta)[0] for theta in fit.trace[key]])
-        trace |= {name + suffix: column for name, column in zip(family.names, path.T, strict=True)}
+        for name, column in zip(family.names, path.T, strict=True):
+            trace[f"{name}:value" if name + suffix in trace else name + suffix] = (
+                column  # A covariate called "stage".
+            )
     extras = {"mc_errors": np.sqrt(np.diag(transform(fit.mc_cov, jacobian))), "trace": pd.DataFrame(trace)}
     return Estimate(
         pd.Series(values, family.names), cov, words, fit.converged, len(trace["stage"]), None, extras

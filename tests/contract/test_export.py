@@ -6,6 +6,7 @@ import subprocess
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 import rioxarray
 import shapely
@@ -118,3 +119,24 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path):
     with pytest.raises(OSError, match="full"):
         geomrf.write(broken, path, overwrite=True)
     assert np.array_equal(rioxarray.open_rasterio(path), data.to_dataarray())
+
+
+def test_awkward_columns_are_written(tmp_path):
+    table = gpd.GeoDataFrame(geometry=shapely.points([0, 1], 0), crs=4326).assign(
+        known=pd.array([True, None], "boolean"),
+        half=np.float16(0.5),
+        binned=pd.cut([1, 3], [0, 2, 4]),
+        soil=pd.Categorical(["clay", None]),
+        index=[7, 8],
+    )
+    geomrf.write(table.set_axis(["a", "b"]), tmp_path / "out.gpkg")
+    read = gpd.read_file(tmp_path / "out.gpkg").drop(columns="geometry")
+    assert read.iloc[0].to_dict() == {
+        "index_2": "a",
+        "known": 1,
+        "half": 0.5,
+        "binned": "(0, 2]",
+        "soil": "clay",
+        "index": 7,
+    }
+    assert read.loc[1, ["known", "soil"]].isna().all()

@@ -279,6 +279,8 @@ def test_doubtful_fits_warn():
     assert "trend loses" in " ".join(str(model.summary()).split())
     with pytest.warns(geomrf.FitWarning, match="standard bound"):
         Autologistic(method="mple").fit(datasets.load_meuse_grid()["ffreq"].clip(max=2))
+    with pytest.warns(geomrf.FitWarning, match="rarer class"):
+        Autologistic(random_state=0).fit(raster(z=np.arange(400).reshape(20, 20) % 97 == 3))
     with pytest.raises(ValueError, match="Every pair of neighbours differs"):
         Ising().fit(raster(z=np.indices((6, 6)).sum(axis=0) % 2))
     with pytest.raises(ValueError, match="no joint distribution"):
@@ -303,3 +305,11 @@ def test_stochastic_approximation_next_to_the_limit_of_eta():
     with pytest.warns(geomrf.FitWarning, match="within 0.1% of its limit"):
         known, model = (AutoNormal(method=method, random_state=0).fit(terrain) for method in ("ml", "sa"))
     assert_near(model, known.params_, known.std_errors_)
+
+
+def test_a_covariate_does_not_displace_a_column_of_the_trace():
+    model = Autologistic(covariates=["stage"], random_state=0).fit(survey().rename(slope="stage"), "present")
+    assert set(model.trace_["stage"]) == {1, 2}
+    assert model.trace_["stage:value"].iloc[-1] == pytest.approx(
+        model.params_["stage"], abs=model.std_errors_["stage"]
+    )
