@@ -10,9 +10,11 @@ import numpy as np
 import geomrf
 from tests.benchmarks.cluster_patterns import UNIT, fit, pattern, truth
 
+SHORT = {"window": UNIT, "k_range": (1, 30), "chains": 2, "draws": 500, "warmup": 300}
 MODELS = {
     "EM": geomrf.ClusterProcess(window=UNIT, restarts=2),
-    "Bayes": geomrf.BayesianClusterProcess(window=UNIT, k_range=(1, 30), chains=2, draws=500, warmup=300),
+    "Bayes": geomrf.BayesianClusterProcess(**SHORT),
+    "Bayes, edge corrected": geomrf.BayesianClusterProcess(**SHORT, edge="correct"),
 }
 
 
@@ -21,11 +23,13 @@ def outcome(model, true):
     covered = [
         limits.loc[name, "lower"] <= value <= limits.loc[name, "upper"] for name, value in true.items()
     ]
+    lower, upper = limits.loc["phi"]
+    covered[4] = (true["phi"] - lower) % np.pi <= upper - lower
     k, bias = model.k_probabilities_, np.log(model.params_["psi"] / true["psi"])
     return [k @ k.index.to_numpy(), bias, *covered, p_values["wald"] < 0.05, p_values.get("hpd", 1) < 0.05]
 
 
-def main(count=160):
+def main(count=100):
     print(
         "| gamma | k | Method | Mean k | Bias of log psi "
         "| sigma11 | sigma22 | sigma12 | gamma | phi | psi | Wald | HPD |"

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 import geomrf
-from geomrf.points.cluster import dispersal
+from geomrf.points.cluster import composite, dispersal
 from tests.cluster.patterns import COVARIANCE, PARENTS, SQUARE, em, five_clusters, layer, quietly
 
 
@@ -94,3 +94,9 @@ def test_points_in_rows_collapse_with_a_warning_or_an_error():
         em(k_range=(3, 4)).fit(rows)
     with pytest.raises(geomrf.InputError, match="no maximum above 28"):
         em(k_range=(1, 30)).fit(rows)
+
+
+def test_the_interval_of_a_weak_direction_widens_to_all_directions():
+    values, errors = dispersal.parameters(np.array([2.0, 1, 0])), np.full(6, 0.2)
+    np.testing.assert_allclose(composite.intervals(values, errors, 0.95)[4], [-0.4505, 0.4505], atol=1e-4)
+    assert composite.intervals(values, errors, 0.99)[4].tolist() == [-np.pi / 2, np.pi / 2]

@@ -42,8 +42,7 @@ class Tree(NamedTuple):
     def cut(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """The centres of ``k`` clusters, and a round dispersal as large as their pooled scatter."""
         labels = self.labels(k)
-        centres = np.column_stack([np.bincount(labels, axis) for axis in self.xy.T])
-        centres = centres / np.bincount(labels)[:, None]
+        centres = np.column_stack([np.bincount(labels, axis) / np.bincount(labels) for axis in self.xy.T])
         variance = np.mean((self.xy - centres[labels]) ** 2) + 1e-14
         return centres, np.array([variance, variance, 0.0])
 

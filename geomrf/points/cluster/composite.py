@@ -62,5 +62,7 @@ def intervals(values: np.ndarray, errors: np.ndarray, level: float) -> np.ndarra
         np.minimum(reach[positive] / values[positive, None], 300)
     )
     limits[gamma] = np.maximum(limits[gamma], 1)
-    limits[phi] = values[phi] + np.clip(reach[phi], -np.pi / 2, np.pi / 2)
+    # Fieller's limits for the doubled angle: wider than Wald's where the stretch is weak, and then everything.
+    known = 2 * reach[phi, 1] < 1
+    limits[phi] = values[phi] + np.arcsin(2 * reach[phi]) / 2 if known else [-np.pi / 2, np.pi / 2]
     return limits
