@@ -153,7 +153,9 @@ class SpatialDirichletProcess(BayesianEstimator):
         return Network.of(read_rows(X, self.replicate, required=True), y, check_names(self.covariates), model)
 
     def _schedule(self, data: Network) -> Schedule:
-        local = (2000, 10) if data.panel.y.size <= 5000 else (1000, 4)
+        # On small data long chains are cheap, and they can travel between the modes.
+        size = data.panel.y.size
+        local = (4000, 30) if size <= 1000 else (2000, 10) if size <= 5000 else (1000, 4)
         warmup, thin = {"local": local, "global": (500, 2)}.get(self.selection, (300, 2))
         return Schedule(
             self.chains,
