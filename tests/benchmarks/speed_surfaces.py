@@ -11,9 +11,8 @@ def timed_fit(data, y, **options):
     """The fitted model and its processor time, with warm kernels."""
     warnings.simplefilter("ignore", geomrf.FitWarning)
     options |= {"random_state": 0, "progress": False}
-    geomrf.SpatialDirichletProcess(**options | {"warmup": 20, "draws": 4, "chains": 2}).fit(
-        data.iloc[:300], y
-    )
+    short = {"replicate": "day", "warmup": 20, "draws": 4, "thin": 1, "chains": 2}
+    geomrf.SpatialDirichletProcess(**options | short).fit(section_6(sites=10, replicates=6), "y")
     model = geomrf.SpatialDirichletProcess(**options)
     return model, seconds(lambda: model.fit(data, y))
 
