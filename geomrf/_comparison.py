@@ -10,11 +10,9 @@ import shapely
 
 from geomrf._errors import InputError, warn
 from geomrf.base import SpatialEstimator
-from geomrf.geometry.columns import as_numbers, check_names
-from geomrf.geometry.design import complete_rows
-from geomrf.geometry.sites import as_sites
 from geomrf.lattice.beta_binomial.counts import read_trials
 from geomrf.lattice.data import LatticeData
+from geomrf.surfaces.network import Network
 
 
 def compare(models: Iterable[SpatialEstimator] | Mapping[Hashable, SpatialEstimator]) -> pd.DataFrame:
@@ -80,7 +78,7 @@ class _Observations(NamedTuple):
 
 
 def _observations(model: SpatialEstimator) -> _Observations:
-    data, (X, y) = model._data, model._given
+    data = model._data
     if isinstance(data, LatticeData):
         kinds = ["a continuous" if one.classes is None else "a binary" for one in data.variables]
         values, positions = np.column_stack([one.values for one in data.variables]), data.lattice.positions
@@ -92,14 +90,13 @@ def _observations(model: SpatialEstimator) -> _Observations:
             )
         orders = _orders(values[seen], positions[seen], data.sites.index)
         return _Observations(f"{' and '.join(kinds)} response", [values[seen], *orders])
-    if hasattr(model, "window_"):
-        xy = shapely.get_coordinates(np.asarray(X.geometry))
-        return _Observations("a point pattern", [xy[np.lexsort(xy.T)]], model.window_)
-    sites = as_sites(X)
-    values = as_numbers(sites.column(y) if np.isscalar(y) else sites.align(y))
-    covariates = {name: sites.column(name) for name in check_names(getattr(model, "covariates", None))}
-    rows = np.flatnonzero(complete_rows(covariates, len(values)) & ~np.isnan(values))
-    return _Observations("replicated measurements", _orders(values[rows, None], rows, sites.index))
+    if isinstance(data, Network):
+        # Sorted, since a table and a cube hold the same values in unrelated orders.
+        return _Observations(
+            "replicated measurements", [np.sort(data.values[~np.isnan(data.values)])[:, None]]
+        )
+    xy = shapely.get_coordinates(np.asarray(model._given[0].geometry))
+    return _Observations("a point pattern", [xy[np.lexsort(xy.T)]], model.window_)
 
 
 def _orders(values: np.ndarray, positions: np.ndarray, index: pd.Index) -> list[np.ndarray]:

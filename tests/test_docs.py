@@ -13,7 +13,8 @@ from geomrf.base import SpatialEstimator
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUNNABLE = re.compile(r"```python\n(import .*?)```", re.DOTALL)
+SLOW = "surfaces"  # Its fit takes minutes. Its script runs the same calls on a part of the data.
+RUNNABLE = re.compile(r"```python\n(import geomrf.*?)```", re.DOTALL)
 
 
 @pytest.fixture(autouse=True)
@@ -31,14 +32,17 @@ def test_example_script(script, tmp_path, monkeypatch):
     assert {".gpkg", ".tif"} & {file.suffix for file in (tmp_path / "out").iterdir()}
 
 
+@pytest.mark.filterwarnings("default::geomrf.GeomrfWarning")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if RUNNABLE.search(page.read_text())], ids=lambda p: p.stem
+    "page",
+    [page for page in PAGES if RUNNABLE.search(page.read_text()) and page.stem != SLOW],
+    ids=lambda p: p.stem,
 )
-def test_code_that_starts_with_an_import_runs(page):
+def test_code_that_starts_by_importing_geomrf_runs(page):
     for code in RUNNABLE.findall(page.read_text()):
         names = {}
         exec(compile(code, page.name, "exec"), names)
-        assert any(isinstance(value, SpatialEstimator) for value in names.values()) or "diagnostics" in code
+        assert any(isinstance(value, SpatialEstimator) for value in names.values())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -229,7 +229,7 @@ def _stations(cube: xr.Dataset | xr.DataArray, known: Any) -> tuple[Hashable | N
 
     names = {_folded(name): name for name in known if known[name].ndim == 1}
     for name in names.values():
-        values = known[name].values if known[name].dtype == object or name == "geometry" else ()
+        values: Any = known[name].values if known[name].dtype == object or name == "geometry" else ()
         if len(values) and isinstance(values[0], shapely.Geometry):
             crs = known[name].attrs.get("crs") or getattr(known[name].data, "crs", None) or cube.rio.crs
             points = gpd.GeoSeries(list(values), crs=crs)

@@ -1,4 +1,4 @@
-"""Data from the spatial Dirichlet process, fitted with the default priors and shortened chains."""
+"""Data from the spatial Dirichlet process, fitted with the defaults and with chains that are too short."""
 
 from functools import partial
 
@@ -8,25 +8,25 @@ import numpy as np
 import geomrf
 from tests.benchmarks.harness import Study
 
-STATIONS, DAYS = 25, 16
+TRUTH = {"intercept": 10, "x": 2, "tau2": 0.1, "sigma2": 1, "range": 25, "selection_range": 40}
+SHORT = {"chains": 2, "warmup": 400, "draws": 200, "thin": 4}
 
 
-def replicate(options, truth, seed):
+def replicate(stations, days, options, seed):
     rng = np.random.default_rng(seed)
-    xy = np.tile(rng.uniform(0, 100, (STATIONS, 2)), (DAYS, 1))
-    columns = {"day": np.repeat(np.arange(DAYS), STATIONS), "x": rng.normal(size=len(xy))}
+    xy = np.tile(rng.uniform(0, 100, (stations, 2)), (days, 1))
+    columns = {"day": np.repeat(np.arange(days), stations), "x": rng.normal(size=len(xy))}
     data = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T))
     model = geomrf.SpatialDirichletProcess(
         replicate="day", covariates="x", random_state=seed, progress=False, **options
     )
-    return model.fit(model.sample(data, params=truth, random_state=seed), "sample_0"), truth
+    return model.fit(model.sample(data, params=TRUTH, random_state=seed), "sample_0"), TRUTH
 
 
-TRUTH = {"intercept": 10, "x": 2, "tau2": 0.1, "sigma2": 1, "range": 25}
-LOCAL = {"chains": 2, "warmup": 400, "draws": 200, "thin": 4}
 STUDIES = [
+    Study("`SpatialDirichletProcess`, 15 stations, 10 replicates", partial(replicate, 15, 10, {})),
     Study(
-        f"`SpatialDirichletProcess`, {STATIONS} stations, {DAYS} replicates, 2 chains of 1,200 iterations",
-        partial(replicate, LOCAL, TRUTH | {"selection_range": 40}),
-    )
+        "`SpatialDirichletProcess`, 25 stations, 16 replicates, chains cut to a twelfth of the default work",
+        partial(replicate, 25, 16, SHORT),
+    ),
 ]

@@ -125,6 +125,8 @@ def test_replicated_measurements_need_the_same_rows():
     assert geomrf.compare([model, fit(wind[::-1])]).notna().all(axis=None)
     with pytest.raises(ValueError, match="96 and 95"):
         geomrf.compare([model, fit(wind[1:])])
+    with pytest.raises(ValueError, match="values differ"):
+        geomrf.compare([model, fit(wind.assign(wind=2 * wind["wind"]))])
 
 
 @pytest.mark.parametrize(

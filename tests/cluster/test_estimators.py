@@ -189,7 +189,7 @@ def test_export_and_plot(make, tmp_path):
     model.to_file(tmp_path / "fit.gpkg")
     model.to_file(tmp_path / "fit.tif")
     assert set(gpd.list_layers(tmp_path / "fit.gpkg")["name"]) == {
-        "prediction",
+        "points",
         "centers",
         "ellipses",
         "window",

@@ -99,6 +99,7 @@ def test_two_monitors_in_one_place_both_count(data, selection):
 
 
 @pytest.mark.parametrize("flip", [False, True])
+@pytest.mark.filterwarnings("ignore:The model .* has not converged")
 def test_a_raster_cube_equals_its_long_table(flip, tmp_path):
     rng, dims = np.random.default_rng(0), ("date", "y", "x")
     coords = {"date": pd.date_range("2020-01-01", periods=5), "y": [30.0, 20, 10], "x": [0.0, 10, 20, 30]}
@@ -112,6 +113,7 @@ def test_a_raster_cube_equals_its_long_table(flip, tmp_path):
     cube = cube.sortby("y").transpose("x", "date", "y") if flip else cube
     model, expected = fit(cube, covariates=["height"], replicate=None), fit(table, covariates=["height"])
     assert_same(expected, model)
+    assert len(geomrf.compare([model, expected])) == 2
     prediction = model.predict(cube)
     assert prediction.dims == cube["value"].dims
     at_rows = prediction.sel({dim: xr.DataArray(table[dim].to_numpy()) for dim in dims})

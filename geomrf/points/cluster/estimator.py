@@ -163,7 +163,7 @@ class ClusterEstimator(SpatialEstimator):
         if raster:
             return {"prediction": self._raster(Canvas.over(self._framed.window))}
         return {
-            "prediction": self.predict_layer(),
+            "points": self.predict_layer(),
             "centers": self.centers_,
             "ellipses": self.ellipses(),
             "window": self._framed.window.layer(),
