@@ -1,4 +1,7 @@
-"""Data from the spatial Dirichlet process, fitted with the defaults and with chains that are too short."""
+"""Data from the spatial Dirichlet process, fitted with the default priors.
+
+Two chains in place of four keep the study to about an hour. The short chains show what ignoring the warning costs.
+"""
 
 from functools import partial
 
@@ -8,25 +11,26 @@ import numpy as np
 import geomrf
 from tests.benchmarks.harness import Study
 
-TRUTH = {"intercept": 10, "x": 2, "tau2": 0.1, "sigma2": 1, "range": 25, "selection_range": 40}
-SHORT = {"chains": 2, "warmup": 400, "draws": 200, "thin": 4}
+STATIONS, DAYS = 25, 16
 
 
-def replicate(stations, days, options, seed):
+def replicate(options, truth, seed):
     rng = np.random.default_rng(seed)
-    xy = np.tile(rng.uniform(0, 100, (stations, 2)), (days, 1))
-    columns = {"day": np.repeat(np.arange(days), stations), "x": rng.normal(size=len(xy))}
+    xy = np.tile(rng.uniform(0, 100, (STATIONS, 2)), (DAYS, 1))
+    columns = {"day": np.repeat(np.arange(DAYS), STATIONS), "x": rng.normal(size=len(xy))}
     data = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T))
     model = geomrf.SpatialDirichletProcess(
         replicate="day", covariates="x", random_state=seed, progress=False, **options
     )
-    return model.fit(model.sample(data, params=TRUTH, random_state=seed), "sample_0"), TRUTH
+    return model.fit(model.sample(data, params=truth, random_state=seed), "sample_0"), truth
 
 
+TRUTH = {"intercept": 10, "x": 2, "tau2": 0.1, "sigma2": 1, "range": 25, "selection_range": 40}
+NAME = f"`SpatialDirichletProcess`, {STATIONS} stations, {DAYS} replicates, 2 chains"
 STUDIES = [
-    Study("`SpatialDirichletProcess`, 15 stations, 10 replicates", partial(replicate, 15, 10, {})),
+    Study(f"{NAME} of the default length", partial(replicate, {"chains": 2}, TRUTH)),
     Study(
-        "`SpatialDirichletProcess`, 25 stations, 16 replicates, chains cut to a twelfth of the default work",
-        partial(replicate, 25, 16, SHORT),
+        f"{NAME} cut to 1,200 iterations",
+        partial(replicate, {"chains": 2, "warmup": 400, "draws": 200, "thin": 4}, TRUTH),
     ),
 ]
