@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 import shapely
 
 from geomrf._errors import InputError, name_some
@@ -84,10 +83,6 @@ class Pattern:
     def n(self) -> int:
         """The number of points."""
         return len(self.xy)
-
-    def coincident(self) -> pd.Index:
-        """The index values of the points that share their place with another."""
-        return self.table.index[pd.DataFrame(self.xy).duplicated(keep=False).to_numpy()]
 
     def layer(self, results: Mapping[str, Any]) -> gpd.GeoDataFrame:
         """The points as they were given, with a value of each result for each."""
