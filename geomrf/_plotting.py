@@ -35,10 +35,13 @@ def draw_map(ax: Any, layer: Any, name: str, title: str, *, centred: bool = Fals
         values = np.asarray(grid.array(layer[name])[::step, ::step], dtype=float)
     else:
         values = layer[name].to_numpy(dtype=float, na_value=np.nan)
-    reach = np.nanmax(np.abs(values), initial=1e-12)
-    style: dict[str, Any] = (
-        {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if centred else {"cmap": "viridis"}
-    )
+    low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+    style: dict[str, Any] = {"cmap": "viridis"}
+    if centred:
+        reach = max(-low, high, 1e-12)
+        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    elif low == high:  # GeoPandas would give a constant the colour of the foot of its bar.
+        style |= {"vmin": low - (0.1 * abs(low) or 0.1), "vmax": low + (0.1 * abs(low) or 0.1)}
     if isinstance(layer, xr.Dataset):
         rows, columns = np.mgrid[: values.shape[0] + 1, : values.shape[1] + 1] * step
         x, y = np.moveaxis(grid.locate(columns, rows), -1, 0)
