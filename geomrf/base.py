@@ -73,10 +73,18 @@ class SpatialEstimator(BaseEstimator):
         """The log-likelihood, where the fit left it to be computed on demand."""
         raise NotImplementedError
 
+    @property
+    def _free_count(self) -> int:
+        """The number of estimated parameters."""
+        return len(self.params_)
+
+    @property
+    def _aic(self) -> float:
+        return 2 * self._free_count - 2 * self.loglik_
+
     def _scores(self) -> dict[str, float]:
         """This model's row in `geomrf.compare`."""
-        count = len(self.params_)
-        return {"n_params": count, "loglik": self.loglik_, "aic": 2 * count - 2 * self.loglik_}
+        return {"n_params": self._free_count, "loglik": self.loglik_, "aic": self._aic}
 
     def _intervals(self, level: float) -> np.ndarray:
         """Lower and upper limits, a row per parameter. Wald's by default."""

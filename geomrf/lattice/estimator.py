@@ -172,8 +172,8 @@ class LatticeEstimator(SpatialEstimator):
 
     @property
     def aic_(self) -> float:
-        """Akaike's criterion, from ``loglik_``."""
-        return 2 * len(self.params_) - 2 * self.loglik_
+        """Akaike's criterion, from ``loglik_`` and the number of estimated parameters."""
+        return self._aic
 
     def conf_int(self, level: float = 0.95, *, kind: str | None = None) -> pd.DataFrame:
         """Intervals for the parameters, in the columns ``lower`` and ``upper``.

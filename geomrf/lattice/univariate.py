@@ -68,7 +68,7 @@ class UnivariateEstimator(LatticeEstimator):
         try:
             scores = super()._scores()
         except LimitError:  # The forecasts can still be compared.
-            scores = {"n_params": len(self.params_), "loglik": np.nan, "aic": np.nan}
+            scores = {"n_params": self._free_count, "loglik": np.nan, "aic": np.nan}
         results = self._results(self._data, stream(self._estimate.seed, "predict"))
         return scores | skill_scores(self._data.variables[0], results["prediction"], results["std"])
 

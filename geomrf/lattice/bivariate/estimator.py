@@ -230,11 +230,6 @@ class BivariateMRF(LatticeEstimator):
         return self._path_sampled()[1]
 
     @property
-    def aic_(self) -> float:
-        """Akaike's criterion, from ``loglik_`` and the parameters that are not fixed."""
-        return 2 * self._free_count - 2 * self.loglik_
-
-    @property
     def _free_count(self) -> int:
         return len(self.params_) - len(self._estimate.extras["fixed"])
 

@@ -253,9 +253,9 @@ class ClusterProcess(ClusterEstimator):
     def _n_params(self, k: Any) -> Any:
         return (1 if self.isotropic else 3) + (1 if self.method == "exact" else 2 * k)
 
-    def _scores(self) -> dict[str, float]:
-        count = int(self._n_params(self.k_probabilities_.idxmax()))
-        return {"n_params": count, "loglik": self.loglik_, "aic": 2 * count - 2 * self.loglik_}
+    @property
+    def _free_count(self) -> int:
+        return int(self._n_params(self.k_probabilities_.idxmax()))
 
     def k_table(self) -> pd.DataFrame:
         """For each number of clusters: its ``probability``, ``loglik``, ``bic`` and dispersal."""

@@ -314,9 +314,9 @@ class GibbsProcess(SpatialEstimator):
             if isinstance(potential, Strauss) and getattr(potential, k) is None
         ]
 
-    def _scores(self) -> dict[str, float]:
-        count = len(self.params_) + len(self._estimated_lengths())
-        return {"n_params": count, "loglik": self.loglik_, "aic": 2 * count - 2 * self.loglik_}
+    @property
+    def _free_count(self) -> int:
+        return len(self.params_) + len(self._estimated_lengths())
 
     def _intervals(self, level: float) -> np.ndarray:
         fitted, z = self._result, ndtri(0.5 + level / 2)
