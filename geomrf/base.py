@@ -152,6 +152,10 @@ class SpatialEstimator(BaseEstimator):
     def _memo(self) -> dict[str, Any]:
         return self._state()[4]
 
+    def _sampling_seed(self, random_state: Any) -> int:
+        """The seed for ``sample``: from its own ``random_state``, or else from the estimator's."""
+        return as_seed(self.random_state if random_state is None else random_state)
+
     def _once(self, key: str, compute: Callable[[], Any]) -> Any:
         """Compute a costly result of the current fit on first use."""
         if key not in self._memo:

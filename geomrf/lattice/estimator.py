@@ -22,7 +22,7 @@ from geomrf._plotting import draw_estimates, draw_map, draw_trace, panels
 from geomrf.base import SpatialEstimator, check_params
 from geomrf.geometry.weights import to_graph
 from geomrf.inference import bootstrap
-from geomrf.inference.random import as_seed, stream
+from geomrf.inference.random import stream
 from geomrf.lattice.chunked import ChunkedData, can_stream, lazy_results, read_chunked
 from geomrf.lattice.data import LatticeData, Response, Spec, read_for_fit, read_new, read_template
 
@@ -161,7 +161,7 @@ class LatticeEstimator(SpatialEstimator):
         if count * len(data.sites.index) > MOST_SAMPLED_VALUES:
             raise LimitError(f"One call samples at most {MOST_SAMPLED_VALUES:,} values. Lower n_samples.")
         values = check_params(self.params_ if params is None else params, self._names(data))
-        seed = as_seed(self.random_state if random_state is None else random_state)
+        seed = self._sampling_seed(random_state)
         draws = zip(range(count), self._draws(data, values, stream(seed, "sample"), n_sweeps), strict=False)
         return data.layer({f"{key}_{number}": field for number, draw in draws for key, field in draw.items()})
 

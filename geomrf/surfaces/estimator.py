@@ -19,7 +19,7 @@ from geomrf.geometry.columns import as_numbers, check_names
 from geomrf.geometry.stations import MOST_VALUES, CanvasRows, CubeRows, Rows, TableRows, read_rows
 from geomrf.geometry.window import Window
 from geomrf.inference.chains import Chain, Schedule
-from geomrf.inference.random import as_seed, stream
+from geomrf.inference.random import stream
 from geomrf.surfaces import pairs, plots, prior, report
 from geomrf.surfaces.chain import SurfaceSampler
 from geomrf.surfaces.draws import stored_draws
@@ -313,7 +313,7 @@ class SpatialDirichletProcess(BayesianEstimator):
         The places and replicates are those of `predict_layer`. With ``params`` no fit is needed or used: each
         realisation is a whole data set with new surfaces. Draws are direct, so ``n_sweeps`` has no effect.
         """
-        count, rng = check_count("n_samples", n_samples), stream(as_seed(random_state), "sample")
+        count, rng = check_count("n_samples", n_samples), stream(self._sampling_seed(random_state), "sample")
         unfitted = params is not None and X is not None and resolution is None and window is None
         rows = read_rows(X, self.replicate) if unfitted else self._rows(X, resolution, window)
         if params is None:

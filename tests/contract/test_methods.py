@@ -68,6 +68,7 @@ def test_predictions_and_samples_are_layers_like_the_input(case):
     assert isinstance(drawn, gpd.GeoDataFrame) and drawn.crs == X.crs
     assert_identical(drawn, model.sample(n_samples=2, random_state=1))
     assert not drawn.equals(model.sample(n_samples=2, random_state=2))
+    assert_identical(model.sample(), model.sample(random_state=model.random_state))
     params = {**model.params_, **({"k": 4} if "Cluster" in case.name else {})}
     assert len(case.make().sample(X, params=params, n_sweeps=20)) > 0
     if case.kind != "lattice":

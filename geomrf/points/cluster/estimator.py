@@ -14,7 +14,7 @@ from geomrf.geometry.canvas import Canvas
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.window import Window
-from geomrf.inference.random import as_seed, stream
+from geomrf.inference.random import stream
 from geomrf.points.cluster import dispersal, maps, plots, simulation
 from geomrf.points.cluster.field import Cloud
 from geomrf.points.cluster.frame import Framed
@@ -223,7 +223,7 @@ class ClusterEstimator(SpatialEstimator):
             raise LimitError(
                 f"sample returns up to {_MOST_SIMULATED:,} points at once. Ask for fewer at a time."
             )
-        seed, parts = as_seed(self.random_state if random_state is None else random_state), []
+        seed, parts = self._sampling_seed(random_state), []
         for number in range(n_samples):
             rng = stream(seed, "sample", number)
             drawn = self._random_parameters(rng) if sigma is None or k is None else (sigma, k)

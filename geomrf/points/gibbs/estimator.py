@@ -198,7 +198,7 @@ class GibbsProcess(SpatialEstimator):
         else:
             source = partial(potential.law, potential.theta(check_params(params, potential.names)))
         check_work(source(), potential.frame)
-        seed = as_seed(self.random_state if random_state is None else random_state)
+        seed = self._sampling_seed(random_state)
         sweeps = None if n_sweeps is None else check_count("n_sweeps", n_sweeps)
         observed = self._data.xy if X is params is n_points is None else None
         draw = simulator(source, potential.frame, seed, sweeps, observed)
