@@ -21,10 +21,10 @@ class Summary:
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0) + 2
         lines = [self.title, "=" * len(self.title)]
-        lines += [_wrap(key.ljust(width), value) for key, value in self.facts.items()]
+        lines += [wrap(key.ljust(width), value) for key, value in self.facts.items()]
         lines += ["", self.table.to_string(float_format=_NUMBER, na_rep="-")]
         if self.warnings:
-            lines += ["", *(_wrap("Warning: ", text) for text in self.warnings)]
+            lines += ["", *(wrap("Warning: ", text) for text in self.warnings)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -38,5 +38,6 @@ class Summary:
         return f"<h4>{escape(self.title)}</h4><table>{facts}</table>{table}{notes}"
 
 
-def _wrap(head: str, text: str) -> str:
+def wrap(head: str, text: str) -> str:
+    """A paragraph that hangs from its first words."""
     return textwrap.fill(text, 100, initial_indent=head, subsequent_indent=" " * len(head))

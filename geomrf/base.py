@@ -6,27 +6,34 @@ earlier one whole. A saved model is the options, the input and the `Estimate`: l
 again, which keeps internal classes out of the file format.
 """
 
+import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from geomrf._errors import InputError, check_between, name_some, recording
+from geomrf._check import CheckReport, quick_verdict
+from geomrf._errors import InputError, check_between, check_count, name_some, recording
 from geomrf._export import is_geotiff, write_layers
+from geomrf._snapshots import snapshot
 from geomrf._summary import Summary
 from geomrf._version import __version__
-from geomrf.geometry.bands import is_chunked
-from geomrf.inference.random import as_seed
+from geomrf.diagnostics.misfit import Statistic, rank_envelopes
+from geomrf.inference.random import as_seed, stream
 from geomrf.inference.tasks import check_run_options
 from geomrf.io.archive import write_archive
+
+T = TypeVar("T")
+
+#: The fewest simulations whose ranks can reject a model at the 5% level.
+LEAST_SIMULATIONS = 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +53,31 @@ class Estimate:
     extras: dict[str, Any] = field(default_factory=dict)
     seed: int = 0
     warnings: tuple[str, ...] = ()
+    #: What the quick check of the fit found; empty if none was made.
+    verdict: str = ""
+
+
+class FittedState(NamedTuple):
+    """All that a fit adds to an estimator."""
+
+    #: Private copies of the options.
+    options: dict[str, Any]
+    #: Private copies of ``X`` and ``y``.
+    given: tuple[Any, Any]
+    #: What ``_prepare`` made of them.
+    data: Any
+    estimate: Estimate
+    #: Costly results, computed on first use.
+    memo: dict[str, Any]
+    #: The estimator's own option values at the fit, to notice when one is replaced.
+    originals: dict[str, Any]
 
 
 class SpatialEstimator(BaseEstimator):
     """Base of all estimators. Subclasses store their options and supply the hooks below."""
 
     _title: ClassVar[str]
-    _fitted: tuple[dict[str, Any], tuple[Any, Any], Any, Estimate, dict[str, Any]]
+    _fitted: FittedState
     random_state: Any
     n_jobs: int | None
     progress: bool | str
@@ -68,6 +93,18 @@ class SpatialEstimator(BaseEstimator):
     def _facts(self) -> dict[str, str]:
         """Lines for the head of the summary."""
         raise NotImplementedError
+
+    def _check_statistics(self, n_simulations: int, rng: np.random.Generator) -> list[Statistic]:
+        """What `check` compares between the data and simulations from the fit, causes before consequences."""
+        raise NotImplementedError
+
+    def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
+        """The cheap part of `_check_statistics`, which every fit runs. It needs at least five simulations.
+
+        It may add a quarter to the time of the fit, or half a second. The amount of work must follow from the
+        data and not from a clock, so that the verdict can be repeated.
+        """
+        return []
 
     def _loglik(self) -> float:
         """The log-likelihood, where the fit left it to be computed on demand."""
@@ -106,27 +143,42 @@ class SpatialEstimator(BaseEstimator):
         """
         check_run_options(self.n_jobs, self.progress)
         seed = as_seed(self.random_state)
-        options = self.get_params(deep=False)
-        # Private copies, so that later edits to the data cannot change a fitted model.
-        given = (_snapshot(X), _snapshot(y))
+        options = snapshot(self.get_params(deep=False))
+        given = (snapshot(X), snapshot(y))
+        worker = self._with_options(options)
         with recording() as messages:
-            data = self._prepare(*given)
-            estimate = self._estimate_from(given, data, seed)
+            data = worker._prepare(*given)
+            estimate = worker._checked(given, data, worker._estimate_from(given, data, seed))
         self._adopt(options, given, data, replace(estimate, warnings=tuple(messages)))
         return self
+
+    def _with_options(self, options: dict[str, Any]) -> Self:
+        """An unfitted copy of the estimator that holds these options."""
+        other = copy.copy(self)
+        other.__dict__.pop("_fitted", None)
+        other.__dict__.update(options)
+        return other
+
+    def _checked(self, given: tuple[Any, Any], data: Any, estimate: Estimate) -> Estimate:
+        """The estimate with the verdict of the quick check, which warns of a misfit."""
+        trial = copy.copy(self)
+        trial._adopt(self.get_params(deep=False), given, data, estimate)
+        with recording(silent=True):
+            statistics = trial._quick_statistics(stream(estimate.seed, "quick check"))
+        return replace(estimate, verdict=quick_verdict(statistics))
 
     def _estimate_from(self, given: tuple[Any, Any], data: Any, seed: int) -> Estimate:
         return replace(self._fit(data, seed), seed=seed)
 
     def _adopt(self, options: dict[str, Any], given: tuple[Any, Any], data: Any, estimate: Estimate) -> None:
-        self._fitted = (options, given, data, estimate, {})
+        self._fitted = FittedState(options, given, data, estimate, {}, self.get_params(deep=False))
 
-    def _state(self) -> tuple[dict[str, Any], tuple[Any, Any], Any, Estimate, dict[str, Any]]:
+    def _fitted_state(self) -> FittedState:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet: call fit first.")
         stale = [
             name
-            for name, value in self._fitted[0].items()
+            for name, value in self._fitted.originals.items()
             if name not in _RUN_OPTIONS and not _same(value, getattr(self, name))
         ]
         if stale:
@@ -137,26 +189,31 @@ class SpatialEstimator(BaseEstimator):
         return "_fitted" in vars(self)
 
     @property
+    def _options(self) -> dict[str, Any]:
+        """The options of the fit, if there is one. Read here any that the user could since have edited in place."""
+        return self._fitted_state().options if self.__sklearn_is_fitted__() else self.get_params(deep=False)
+
+    @property
     def _given(self) -> tuple[Any, Any]:
-        return self._state()[1]
+        return self._fitted_state().given
 
     @property
     def _data(self) -> Any:
-        return self._state()[2]
+        return self._fitted_state().data
 
     @property
     def _estimate(self) -> Estimate:
-        return self._state()[3]
+        return self._fitted_state().estimate
 
     @property
     def _memo(self) -> dict[str, Any]:
-        return self._state()[4]
+        return self._fitted_state().memo
 
     def _sampling_seed(self, random_state: Any) -> int:
         """The seed for ``sample``: from its own ``random_state``, or else from the estimator's."""
         return as_seed(self.random_state if random_state is None else random_state)
 
-    def _once(self, key: str, compute: Callable[[], Any]) -> Any:
+    def _once(self, key: str, compute: Callable[[], T]) -> T:
         """Compute a costly result of the current fit on first use."""
         if key not in self._memo:
             self._memo[key] = compute()
@@ -208,7 +265,35 @@ class SpatialEstimator(BaseEstimator):
         state = "yes" if estimate.converged else "NO"
         facts = {**self._facts(), "Method": estimate.method}
         facts["Converged"] = f"{state} ({estimate.n_iter:,} iterations)" if estimate.n_iter else state
+        facts["Check of fit"] = estimate.verdict or "none was made; run check()"
         return Summary(self._title, facts, self._table(), estimate.warnings)
+
+    def check(
+        self, n_simulations: int = 199, random_state: int | np.random.Generator | None = None
+    ) -> CheckReport:
+        """Compare the data with simulations from the fitted model.
+
+        Parameters
+        ----------
+        n_simulations : int, default 199
+            At least 19. More give a sharper test.
+        random_state : int or numpy.random.Generator, optional
+            By default the estimator's.
+
+        Returns
+        -------
+        report
+            It prints its findings, with the size of each misfit and what to try. ``passed`` is the verdict,
+            ``table`` has a row for each statistic, and ``plot()`` draws them. A right model fails at most about
+            one time in twenty.
+        """
+        self._fitted_state()
+        count = check_count("n_simulations", n_simulations, LEAST_SIMULATIONS)
+        statistics = self._check_statistics(count, stream(self._sampling_seed(random_state), "check"))
+        defined = [statistic for statistic in statistics if statistic.is_defined]
+        if not defined:
+            raise InputError("These data are too few to compare with simulations.")
+        return CheckReport(self._title, rank_envelopes(defined))
 
     def to_file(
         self, path: str | PathLike[str], *, layer: str | None = None, overwrite: bool = False
@@ -230,14 +315,15 @@ class SpatialEstimator(BaseEstimator):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the fitted model and its data in one file for `geomrf.load`, replacing it atomically."""
-        options, (X, y), _, estimate, _ = self._state()
+        state = self._fitted_state()
+        X, y = state.given
         content = {
             "model": type(self).__name__,
             "geomrf_version": __version__,
-            "options": self._storable_options(options),
+            "options": self._storable_options(state.options),
             "X": X,
             "y": y,
-            "estimate": {item.name: getattr(estimate, item.name) for item in fields(estimate)},
+            "estimate": {item.name: getattr(state.estimate, item.name) for item in fields(Estimate)},
         }
         write_archive(path, "model", content)
 
@@ -253,9 +339,10 @@ class SpatialEstimator(BaseEstimator):
         """The inverse of `save`."""
         model = cls(**content["options"])
         given = (content["X"], content["y"])
+        options = snapshot(model.get_params(deep=False))
         with recording(silent=True):
-            data = model._prepare(*given)
-        model._adopt(model.get_params(deep=False), given, data, Estimate(**content["estimate"]))
+            data = model._with_options(options)._prepare(*given)
+        model._adopt(options, given, data, Estimate(**content["estimate"]))
         return model
 
 
@@ -276,16 +363,6 @@ def check_params(params: Any, names: Sequence[str]) -> np.ndarray:
 def _same(before: Any, now: Any) -> bool:
     # Pickling keeps the identity of containers and objects, but not of numbers and text.
     return before is now or (np.isscalar(before) and np.isscalar(now) and bool(before == now))
-
-
-def _snapshot(value: Any) -> Any:
-    if isinstance(value, xr.Dataset | xr.DataArray):
-        # A small raster is cut loose from its file, which may be replaced. A large one may never be needed whole.
-        own = value.copy(deep=True)
-        return own if is_chunked(own) or own.nbytes > 1e9 else own.load()
-    if isinstance(value, tuple):
-        return tuple(map(_snapshot, value))
-    return value.copy() if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | list) else value
 
 
 def _as_json(values: pd.Series) -> str:

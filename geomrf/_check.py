@@ -1,0 +1,175 @@
+"""The report that ``check()`` returns, and the words for a misfit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from geomrf._errors import warn
+from geomrf._plotting import panels, plain
+from geomrf._summary import wrap
+from geomrf.diagnostics.misfit import Envelope, Statistic, student_envelopes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NUMBER = "{:.3g}".format
+_COLOURS = {"pass": "black", "slight": "tab:orange", "FAIL": "tab:red"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CheckReport:
+    """How the data compare with simulations from a fitted model.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether no statistic shows a misfit that is both clear and large enough to matter.
+    table : pandas.DataFrame
+        A row for each statistic. ``observed``, ``expected``, ``lower`` and ``upper`` are given at the place
+        ``at`` where a curve departs most. ``p_value`` allows for all the rows. ``verdict`` is "pass", "slight"
+        (clear, but too small to matter) or "FAIL", and ``advice`` says how large a failure is and what to try.
+    """
+
+    title: str
+    envelopes: Sequence[Envelope]
+
+    @property
+    def passed(self) -> bool:
+        return not any(envelope.matters for envelope in self.envelopes)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        rows = {
+            envelope.statistic.name: {
+                "at": _place(envelope),
+                "observed": envelope.observed[envelope.worst],
+                "expected": envelope.expected[envelope.worst],
+                "lower": envelope.lower[envelope.worst],
+                "upper": envelope.upper[envelope.worst],
+                "p_value": envelope.p_value,
+                "passed": not envelope.matters,
+                "verdict": _verdict(envelope),
+                "advice": _describe(envelope) if envelope.matters else "",
+            }
+            for envelope in self.envelopes
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("statistic")
+
+    def plot(self) -> "Figure":
+        """Draw each statistic of the data against the simulations.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        count = len(self.envelopes)
+        figure, axes = panels(count, columns=2 if count in (2, 4) else 3)
+        for ax, envelope in zip(axes, self.envelopes, strict=True):
+            draw_envelope(ax, envelope)
+        axes[0].legend(fontsize="small")
+        figure.suptitle(plain(self._heading))
+        return figure
+
+    @property
+    def _heading(self) -> str:
+        count = len(self.envelopes[0].statistic.curves) - 1
+        return f"{self.title}: check against {count:,} simulations {'passed' if self.passed else 'FAILED'}"
+
+    @property
+    def _numbers(self) -> pd.DataFrame:
+        return self.table.drop(columns=["passed", "advice"]).rename_axis(None)
+
+    @property
+    def _notes(self) -> list[str]:
+        notes = [_describe(envelope) for envelope in _failures(self.envelopes)]
+        if any(_verdict(envelope) == "slight" for envelope in self.envelopes):
+            notes.append("A slight misfit is clear, but too small to matter for most uses.")
+        return notes
+
+    def __repr__(self) -> str:
+        lines = [self._heading, "=" * len(self._heading), self._numbers.to_string(float_format=_NUMBER)]
+        if self._notes:
+            lines += ["", *(wrap("- ", note) for note in self._notes)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
+        return (
+            f"<h4>{escape(self._heading)}</h4>{self._numbers.to_html(float_format=_NUMBER)}<ul>{notes}</ul>"
+        )
+
+
+def quick_verdict(statistics: Sequence[Statistic]) -> str:
+    """Judge a few simulations, warn of a misfit that is clear and large, and return a line for the summary."""
+    envelopes = student_envelopes([statistic for statistic in statistics if statistic.is_defined])
+    if not envelopes:
+        return ""
+    if failures := _failures(envelopes):
+        warn(
+            f"The model does not fit these data. {_describe(failures[0])} See check() for the full comparison."
+        )
+        return f"MISFIT in the {_names(failures)}"
+    return f"a quick one found no large misfit in the {_names(envelopes)}; check() is more thorough"
+
+
+def draw_envelope(ax: "Axes", envelope: Envelope) -> None:
+    """One statistic of the data against its band: as a curve, as labelled values, or on a histogram."""
+    statistic, verdict = envelope.statistic, _verdict(envelope)
+    band: dict[str, Any] = {"color": "0.85", "label": "range of the model"}
+    data: dict[str, Any] = {"color": _COLOURS[verdict], "label": "data"}
+    if statistic.at is None:
+        ax.axvspan(envelope.lower[0], envelope.upper[0], **band)
+        ax.hist(statistic.curves[1:, 0], bins=20, color="0.55", label="simulations")
+        ax.axvline(envelope.observed[0], linewidth=2, **data)
+        ax.set_yticks([])
+    elif isinstance(statistic.at[0], str):
+        labels = [plain(label) for label in statistic.at]
+        ax.vlines(labels, envelope.lower, envelope.upper, linewidth=12, **band)
+        ax.plot(labels, envelope.expected, "_", color="0.4", markersize=12, label="median of the model")
+        ax.plot(labels, envelope.observed, "o", **data)
+        ax.margins(x=0.15)
+        ax.tick_params("x", labelrotation=30 if len(labels) > 4 else 0)
+    else:
+        ax.fill_between(statistic.at, envelope.lower, envelope.upper, **band)
+        ax.plot(statistic.at, envelope.expected, "--", color="0.4", label="median of the model")
+        ax.plot(statistic.at, envelope.observed, ".-", **data)
+    ax.set_xlabel(plain(statistic.axis))
+    ax.set_title(
+        plain(f"{statistic.name[0].upper()}{statistic.name[1:]}: {verdict}"), color=_COLOURS[verdict]
+    )
+
+
+def _failures(envelopes: Sequence[Envelope]) -> list[Envelope]:
+    """In the model's own order, which puts causes before their consequences."""
+    return [envelope for envelope in envelopes if envelope.matters]
+
+
+def _verdict(envelope: Envelope) -> str:
+    return "FAIL" if envelope.matters else "slight" if envelope.rejected else "pass"
+
+
+def _names(envelopes: Sequence[Envelope]) -> str:
+    return ", ".join(envelope.statistic.name for envelope in envelopes)
+
+
+def _place(envelope: Envelope) -> str:
+    if envelope.statistic.at is None:
+        return ""
+    place = envelope.statistic.at[envelope.worst]
+    if not isinstance(place, str):
+        place = np.format_float_positional(place, precision=3, fractional=False, trim="-")
+    return f"{envelope.statistic.axis} {place}".strip()
+
+
+def _describe(envelope: Envelope) -> str:
+    statistic, worst, place = envelope.statistic, envelope.worst, _place(envelope)
+    observed, expected = envelope.observed[worst], envelope.expected[worst]
+    return (
+        f"The {statistic.name}{f' ({place})' if place else ''} is {_NUMBER(observed)}, where the model gives "
+        f"about {_NUMBER(expected)}. {statistic.too_high if observed > expected else statistic.too_low}"
+    )
