@@ -1,30 +1,63 @@
 """What the estimators that draw from a posterior share: chains, checkpoints and ``posterior_``."""
 
+import inspect
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from geomrf._errors import InputError, check_count, recording
+from geomrf._errors import InputError, check_between, check_count, recording, warn
 from geomrf.base import Estimate, SpatialEstimator
+from geomrf.diagnostics.circular import circular_summary, turn
+from geomrf.diagnostics.mixing import effective_sample_size, rhat
 from geomrf.inference.chains import Chain, Sampler, Schedule, run_chains
 from geomrf.io.archive import read_archive, write_archive
 from geomrf.io.codec import fingerprint
 
 # A checkpoint stays valid when these change. More draws extend its chains.
-_FREE_OPTIONS = ("n_jobs", "progress", "checkpoint", "draws", "random_state")
+_FREE_OPTIONS = ("n_jobs", "progress", "checkpoint", "draws", "precision", "random_state")
+#: A fit doubles its draws at most this often in search of its ``precision``.
+MOST_DOUBLINGS = 3
+
+
+class ChainResults(NamedTuple):
+    """The part of `Estimate.extras` that every Bayesian estimator stores."""
+
+    posterior: xr.Dataset
+    chains: list[Chain]
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Self:
+        """Read the stored keys."""
+        return cls(estimate.extras["posterior"], [Chain(**chain) for chain in estimate.extras["chains"]])
+
+
+def mixing_table(posterior: xr.Dataset) -> pd.DataFrame:
+    """R-hat and the bulk and tail effective sample sizes of each quantity; NaN for a constant one."""
+    rows = {
+        name: (rhat(draws), effective_sample_size(draws), effective_sample_size(draws, "tail"))
+        for name, draws in posterior.data_vars.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
 
 
 class BayesianEstimator(SpatialEstimator):
     """Subclasses supply `_sampler`, `_schedule` and `_summarise` in place of ``_fit``."""
 
+    #: Options that format 1 did not have. At their defaults they stay out of a checkpoint's fingerprint.
+    _later_options: ClassVar[tuple[str, ...]] = ()
+    #: The period of each parameter that is an angle.
+    _periods: ClassVar[Mapping[str, float]] = {}
     chains: int
-    draws: Any
-    warmup: Any
-    thin: Any
+    draws: int | None
+    warmup: int | None
+    thin: int | None
+    precision: float | None = None
     checkpoint: str | PathLike[str] | None
 
     def _sampler(self, data: Any) -> Sampler:
@@ -32,24 +65,66 @@ class BayesianEstimator(SpatialEstimator):
         raise NotImplementedError
 
     def _schedule(self, data: Any) -> Schedule:
-        """The lengths of the run. Override it to derive defaults from the data."""
-        return Schedule(self.chains, self.draws, self.warmup, self.thin)
+        """The lengths of the run before any doubling, with defaults that suit the data."""
+        raise NotImplementedError
 
     def _summarise(self, data: Any, chains: list[Chain], seed: int) -> Estimate:
         """Turn finished chains into an estimate whose extras hold a ``posterior`` Dataset, and warn."""
         raise NotImplementedError
 
     def _estimate_from(self, given: tuple[Any, Any], data: Any, seed: int) -> Estimate:
-        return self._run(given, data, self._schedule(data), seed, None)
+        """Run the chains, and double their draws for as long as `_should_lengthen` says so."""
+        if self.precision is not None:
+            check_between("precision", self.precision, 0, 1)
+        first = schedule = self._schedule(data)
+        reached = self._stored_iterations() if self._may_lengthen else 0
+        while schedule.iterations < reached:
+            schedule = replace(schedule, draws=2 * schedule.draws)
+        chains = None
+        while True:
+            with recording(silent=True) as messages:
+                estimate = self._run(given, data, schedule, seed, chains)
+            doublings = round(np.log2(schedule.draws / first.draws))
+            if not (self._may_lengthen and self._should_lengthen(estimate, doublings, messages)):
+                break
+            chains = ChainResults.of(estimate).chains
+            seed = estimate.seed
+            schedule = replace(schedule, draws=2 * schedule.draws)
+        for message in messages:
+            warn(message)
+        return estimate
+
+    @property
+    def _may_lengthen(self) -> bool:
+        """Whether the options leave the length of the run open."""
+        return self.precision is not None
+
+    def _should_lengthen(self, estimate: Estimate, doublings: int, messages: list[str]) -> bool:
+        """Whether to double the draws of a run that gave this estimate and these warnings."""
+        return not estimate.converged and doublings < MOST_DOUBLINGS
+
+    def _stored_iterations(self) -> int:
+        if self.checkpoint is None or not Path(self.checkpoint).exists():
+            return 0
+        return int(read_archive(self.checkpoint, "checkpoint")["chains"][0]["iteration"])
+
+    def _checkpoint_settings(self) -> dict[str, Any]:
+        """The options that a checkpoint must agree with."""
+        defaults = inspect.signature(type(self)).parameters
+        return {
+            name: value
+            for name, value in self.get_params(deep=False).items()
+            if name not in _FREE_OPTIONS
+            and not (name in self._later_options and _is_default(value, defaults[name].default))
+        }
 
     def _run(
         self, given: tuple[Any, Any], data: Any, schedule: Schedule, seed: int, start: list[Chain] | None
     ) -> Estimate:
         keep = None
         if self.checkpoint is not None:
-            options = self.get_params(deep=False)
-            settings = {name: value for name, value in options.items() if name not in _FREE_OPTIONS}
-            identity = {"data": fingerprint(given), "settings": fingerprint([type(self).__name__, settings])}
+            settings = [type(self).__name__, self._checkpoint_settings()]
+            identity = {"data": fingerprint(given), "settings": fingerprint(settings)}
             path = Path(self.checkpoint)
             if path.exists():
                 seed, stored = self._resume(path, identity, seed, schedule)
@@ -70,7 +145,37 @@ class BayesianEstimator(SpatialEstimator):
         )
         estimate = self._summarise(data, chains, seed)
         extras = {**estimate.extras, "chains": [chain._asdict() for chain in chains]}
-        return replace(estimate, extras=extras, seed=seed)
+        estimate = replace(estimate, extras=extras, seed=seed)
+        return replace(estimate, converged=estimate.converged and self._check_precision(estimate))
+
+    def _check_precision(self, estimate: Estimate) -> bool:
+        """Whether every parameter has the 1 / precision² effective draws that ``precision`` stands for."""
+        if self.precision is None:
+            return True
+        draws = self._unwrapped(ChainResults.of(estimate).posterior)
+        sizes = pd.Series(
+            {
+                name: min(effective_sample_size(draws[name], kind) for kind in ("bulk", "mean"))
+                for name in estimate.params.index
+            }
+        )
+        if not (sizes < self.precision**-2).any():
+            return True
+        warn(
+            f"The Monte Carlo error of {sizes.idxmin()} is {sizes.min() ** -0.5:.2g} posterior standard deviations, "
+            f"above precision={self.precision:g}. Run longer with extend()."
+        )
+        return False
+
+    def _unwrapped(self, posterior: xr.Dataset) -> xr.Dataset:
+        """The draws with each angle as its difference from its circular mean."""
+        angles = {}
+        for name, period in self._periods.items():
+            values = posterior[name].values
+            angles[name] = posterior[name].copy(
+                data=turn(values, circular_summary(values, period).mean, period)
+            )
+        return posterior.assign(angles)
 
     def _resume(
         self, path: Path, identity: dict[str, str], seed: int, schedule: Schedule
@@ -91,12 +196,21 @@ class BayesianEstimator(SpatialEstimator):
 
     @property
     def _chains(self) -> list[Chain]:
-        return [Chain(**chain) for chain in self._estimate.extras["chains"]]
+        return ChainResults.of(self._estimate).chains
+
+    @property
+    def _posterior(self) -> xr.Dataset:
+        return ChainResults.of(self._estimate).posterior
+
+    @property
+    def _fitted_schedule(self) -> Schedule:
+        """The lengths of the finished run."""
+        return replace(self._schedule(self._data), draws=self._posterior.sizes["draw"])
 
     def extend(self, draws: int) -> Self:
         """Add ``draws`` to each chain, with the result that one longer run would have given."""
         given, data, chains, seed = self._given, self._data, self._chains, self._estimate.seed
-        schedule = self._schedule(data)
+        schedule = self._fitted_schedule
         schedule = replace(schedule, draws=schedule.draws + check_count("draws", draws))
         with recording() as messages:
             estimate = self._run(given, data, schedule, seed, chains)
@@ -110,8 +224,33 @@ class BayesianEstimator(SpatialEstimator):
     @property
     def posterior_(self) -> xr.Dataset:
         """The draws, with the dimensions ``chain`` and ``draw``, as ArviZ reads them."""
-        return self._estimate.extras["posterior"].copy(deep=True)
+        return self._posterior.copy(deep=True)
+
+    @property
+    def trace_(self) -> pd.DataFrame:
+        """The path of the chains: a column for each parameter, and a row for each chain and draw."""
+        return self._posterior[list(self.params_.index)].to_dataframe().copy()
+
+    @property
+    def mc_errors_(self) -> pd.Series:
+        """The Monte Carlo standard errors of ``params_``; zero for a parameter that does not vary."""
+        draws = self._unwrapped(self._posterior)
+        errors = {
+            name: draws[name].values.std(ddof=1) / np.sqrt(effective_sample_size(draws[name], "mean"))
+            for name in self.params_.index
+        }
+        return pd.Series(errors, name="mc_error").fillna(0.0)
+
+    @property
+    def diagnostics_(self) -> pd.DataFrame:
+        """``r_hat``, ``ess_bulk`` and ``ess_tail`` for each variable of ``posterior_``."""
+        return mixing_table(self._unwrapped(self._posterior))
 
     def _intervals(self, level: float) -> np.ndarray:
-        posterior, tails = self._estimate.extras["posterior"], [0.5 - level / 2, 0.5 + level / 2]
+        posterior = self._posterior
+        tails = [0.5 - level / 2, 0.5 + level / 2]
         return np.array([np.quantile(posterior[name].values, tails) for name in self.params_.index])
+
+
+def _is_default(value: object, default: object) -> bool:
+    return value is default or (np.isscalar(value) and value == default)

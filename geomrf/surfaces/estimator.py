@@ -75,6 +75,7 @@ class SpatialDirichletProcess(BayesianEstimator):
     """
 
     _title = "Spatial Dirichlet process"
+    draws: int
 
     def __init__(
         self,
@@ -323,11 +324,6 @@ class SpatialDirichletProcess(BayesianEstimator):
         else:
             values = prior.simulate(self._model(), rows, check_names(self.covariates), params, count, rng)
         return rows.layer({f"sample_{number}": row for number, row in enumerate(values)})
-
-    @property
-    def diagnostics_(self) -> pd.DataFrame:
-        """``r_hat``, ``ess_bulk`` and ``ess_tail`` for each variable of ``posterior_``."""
-        return report.mixing_table(self._estimate.extras["posterior"])
 
     @property
     def window_(self) -> Any:

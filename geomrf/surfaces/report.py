@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geomrf._bayesian import mixing_table
 from geomrf._errors import warn
 from geomrf.base import Estimate
-from geomrf.diagnostics.mixing import effective_sample_size, rhat
 from geomrf.inference.chains import Chain
 from geomrf.inference.random import stream
 from geomrf.surfaces.draws import stored_draws
@@ -18,15 +18,6 @@ from geomrf.surfaces.network import Network
 from geomrf.surfaces.predictive import Predictor
 
 _MOST_RHAT, _LEAST_SIZE, _MOST_LAST_SHARE = 1.05, 100, 0.01
-
-
-def mixing_table(posterior: xr.Dataset) -> pd.DataFrame:
-    """R-hat and the bulk and tail effective sample sizes of each quantity; NaN for a constant one."""
-    rows = {
-        name: (rhat(draws), effective_sample_size(draws), effective_sample_size(draws, "tail"))
-        for name, draws in posterior.data_vars.items()
-    }
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
 
 
 def summarise(network: Network, model: Model, chains: list[Chain], seed: int) -> Estimate:

@@ -1,16 +1,14 @@
 """Cluster processes by reversible jump Markov chain Monte Carlo."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geomrf._bayesian import BayesianEstimator
+from geomrf._bayesian import BayesianEstimator, ChainResults
 from geomrf._errors import (
     InputError,
     LimitError,
@@ -18,7 +16,6 @@ from geomrf._errors import (
     check_choice,
     check_count,
     name_some,
-    recording,
     warn,
 )
 from geomrf._plotting import panels
@@ -31,7 +28,6 @@ from geomrf.diagnostics.transdimensional import Convergence
 from geomrf.geometry.window_kernels import Region
 from geomrf.inference.chains import Chain, Schedule
 from geomrf.inference.random import stream
-from geomrf.io.archive import read_archive
 from geomrf.points.cluster import checks, dispersal, doubts, evidence, plots, priors, report
 from geomrf.points.cluster.draws import Draws
 from geomrf.points.cluster.estimator import ClusterEstimator
@@ -84,6 +80,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
     """
 
     _title = "Bayesian Poisson cluster process"
+    _periods = {"phi": np.pi}
 
     def __init__(
         self,
@@ -139,33 +136,23 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
 
     def _schedule(self, data: Problem) -> Schedule:
         usual, draws = data.thin, _FIRST_DRAWS if self.draws is None else self.draws
-        if self.draws is None and self.__sklearn_is_fitted__() and data is self._fitted[2]:  # To extend it.
-            draws = self._values("k").shape[1]
         warmup = 200 * usual if self.warmup is None else self.warmup
         return Schedule(self.chains, draws, warmup, usual if self.thin is None else self.thin)
 
-    def _estimate_from(self, given: tuple[Any, Any], data: Problem, seed: int) -> Estimate:
-        """With ``draws`` left open, double them until the chains converge or take too much room."""
-        if self.draws is not None:
-            return super()._estimate_from(given, data, seed)
-        schedule, chains = self._schedule(data), None
-        if self.checkpoint is not None and Path(self.checkpoint).exists():
-            while schedule.iterations < read_archive(self.checkpoint, "checkpoint")["chains"][0]["iteration"]:
-                schedule = replace(schedule, draws=2 * schedule.draws)
-        while True:
-            with recording(silent=True) as messages:
-                estimate = self._run(given, data, schedule, seed, chains)
-            chains, seed = [Chain(**chain) for chain in estimate.extras["chains"]], estimate.seed
-            stored = sum(len(chain.draws["centres"]) for chain in chains)
-            hopeless = (
-                schedule.draws >= _LAST_DRAWS or stored > _ENOUGH_STORED or doubts.UNCLUSTERED in messages
-            )
-            if estimate.converged or hopeless:
-                break
-            schedule = replace(schedule, draws=2 * schedule.draws)
-        for message in messages:
-            warn(message)
-        return estimate
+    @property
+    def _may_lengthen(self) -> bool:
+        return self.draws is None or self.precision is not None
+
+    def _should_lengthen(self, estimate: Estimate, doublings: int, messages: list[str]) -> bool:
+        """Go on until the chains converge or take too much room."""
+        posterior, chains = ChainResults.of(estimate)
+        stored = sum(len(chain.draws["centres"]) for chain in chains)
+        hopeless = (
+            posterior.sizes["draw"] >= _LAST_DRAWS
+            or stored > _ENOUGH_STORED
+            or doubts.UNCLUSTERED in messages
+        )
+        return not (estimate.converged or hopeless)
 
     def _run(self, given: tuple[Any, Any], data: Problem, schedule: Schedule, *rest: Any) -> Estimate:
         clusters = max(len(data.pilot.centres), data.k_range[0])
