@@ -1,6 +1,5 @@
 """What the estimators that draw from a posterior share: chains, checkpoints and ``posterior_``."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
@@ -49,8 +48,6 @@ def mixing_table(posterior: xr.Dataset) -> pd.DataFrame:
 class BayesianEstimator(SpatialEstimator):
     """Subclasses supply `_sampler`, `_schedule` and `_summarise` in place of ``_fit``."""
 
-    #: Options that format 1 did not have. At their defaults they stay out of a checkpoint's fingerprint.
-    _later_options: ClassVar[tuple[str, ...]] = ()
     #: The period of each parameter that is an angle.
     _periods: ClassVar[Mapping[str, float]] = {}
     chains: int
@@ -108,23 +105,14 @@ class BayesianEstimator(SpatialEstimator):
             return 0
         return int(read_archive(self.checkpoint, "checkpoint")["chains"][0]["iteration"])
 
-    def _checkpoint_settings(self) -> dict[str, Any]:
-        """The options that a checkpoint must agree with."""
-        defaults = inspect.signature(type(self)).parameters
-        return {
-            name: value
-            for name, value in self.get_params(deep=False).items()
-            if name not in _FREE_OPTIONS
-            and not (name in self._later_options and _is_default(value, defaults[name].default))
-        }
-
     def _run(
         self, given: tuple[Any, Any], data: Any, schedule: Schedule, seed: int, start: list[Chain] | None
     ) -> Estimate:
         keep = None
         if self.checkpoint is not None:
-            settings = [type(self).__name__, self._checkpoint_settings()]
-            identity = {"data": fingerprint(given), "settings": fingerprint(settings)}
+            options = self.get_params(deep=False)
+            settings = {name: value for name, value in options.items() if name not in _FREE_OPTIONS}
+            identity = {"data": fingerprint(given), "settings": fingerprint([type(self).__name__, settings])}
             path = Path(self.checkpoint)
             if path.exists():
                 seed, stored = self._resume(path, identity, seed, schedule)
@@ -209,16 +197,20 @@ class BayesianEstimator(SpatialEstimator):
 
     def extend(self, draws: int) -> Self:
         """Add ``draws`` to each chain, with the result that one longer run would have given."""
-        given, data, chains, seed = self._given, self._data, self._chains, self._estimate.seed
+        given = self._given
+        data = self._data
         schedule = self._fitted_schedule
         schedule = replace(schedule, draws=schedule.draws + check_count("draws", draws))
+        running = {name: getattr(self, name) for name in ("n_jobs", "progress", "checkpoint", "random_state")}
+        options = {**self._options, **running, "draws": schedule.draws}
+        worker = self._with_options(options)
         with recording() as messages:
-            estimate = self._run(given, data, schedule, seed, chains)
+            estimate = worker._run(given, data, schedule, self._estimate.seed, self._chains)
+            estimate = worker._checked(given, data, estimate)
         with recording(silent=True) as about_input:
-            self._prepare(*given)
+            worker._prepare(*given)
         self.draws = schedule.draws
-        estimate = replace(estimate, warnings=(*about_input, *messages))
-        self._adopt(self.get_params(deep=False), given, data, estimate)
+        self._adopt(options, given, data, replace(estimate, warnings=(*about_input, *messages)))
         return self
 
     @property
@@ -250,7 +242,3 @@ class BayesianEstimator(SpatialEstimator):
         posterior = self._posterior
         tails = [0.5 - level / 2, 0.5 + level / 2]
         return np.array([np.quantile(posterior[name].values, tails) for name in self.params_.index])
-
-
-def _is_default(value: object, default: object) -> bool:
-    return value is default or (np.isscalar(value) and value == default)
