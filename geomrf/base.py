@@ -9,6 +9,7 @@ again, which keeps internal classes out of the file format.
 import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -26,6 +27,7 @@ from geomrf._snapshots import snapshot
 from geomrf._summary import Summary
 from geomrf._version import __version__
 from geomrf.diagnostics.misfit import Statistic, rank_envelopes
+from geomrf.geometry.edition import FIRST_EDITION, edition, reading_by
 from geomrf.inference.random import as_seed, stream
 from geomrf.inference.tasks import check_run_options
 from geomrf.io.archive import write_archive
@@ -55,6 +57,8 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     #: What the quick check of the fit found; empty if none was made.
     verdict: str = ""
+    #: The edition of the rules by which the input was read.
+    edition: int = field(default_factory=edition)
 
 
 class FittedState(NamedTuple):
@@ -209,6 +213,10 @@ class SpatialEstimator(BaseEstimator):
     def _memo(self) -> dict[str, Any]:
         return self._fitted_state().memo
 
+    def _reading(self) -> AbstractContextManager[None]:
+        """A context in which input is read by the rules that the fit followed."""
+        return reading_by(self._estimate.edition)
+
     def _sampling_seed(self, random_state: Any) -> int:
         """The seed for ``sample``: from its own ``random_state``, or else from the estimator's."""
         return as_seed(self.random_state if random_state is None else random_state)
@@ -340,9 +348,10 @@ class SpatialEstimator(BaseEstimator):
         model = cls(**content["options"])
         given = (content["X"], content["y"])
         options = snapshot(model.get_params(deep=False))
-        with recording(silent=True):
+        estimate = Estimate(**{"edition": FIRST_EDITION, **content["estimate"]})
+        with recording(silent=True), reading_by(estimate.edition):
             data = model._with_options(options)._prepare(*given)
-        model._adopt(options, given, data, Estimate(**content["estimate"]))
+        model._adopt(options, given, data, estimate)
         return model
 
 
