@@ -117,6 +117,11 @@ def class_key(value: Any) -> str:
     return _tidy(value)
 
 
+def is_missing_text(value: Any) -> bool:
+    """Whether a value is blank, or a word such as "NA"."""
+    return _tidy(value) in _MISSING
+
+
 def as_binary(column: pd.Series, classes: list[Any] | None = None) -> tuple[np.ndarray, list[Any]]:
     """A response as 0, 1 and NaN, with its two classes in the user's coding: those given, or those found."""
     if classes is None:

@@ -1,32 +1,32 @@
 """The user's names for replicates, or their times, as step numbers."""
 
-import datetime
-import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from geomrf._errors import InputError, name_some
-from geomrf.geometry.columns import as_numbers, class_key
+from geomrf._errors import DataWarning, InputError, name_some, warn
+from geomrf.geometry.clocks import Clock, is_regular, is_supported
+from geomrf.geometry.times import Reading, Times, read_times
 
-_ISO_DATE = re.compile(r"\s*\d{4}-\d\d(-\d\d.*)?\s*")
-_DAY = 86_400_000_000
+#: The numbers of steps for each fitted time at which most steps look invented. No model takes more.
+_SUSPECT_STEPS_PER_TIME = (6, 50_000)
 
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
     """Steps below ``count`` were fitted. Later ones are new replicates, or in a dynamic model forecasts."""
 
-    #: "time", "number" or "name".
-    kind: str
-    zone: Any
-    #: The distinct replicates with an observation, in order.
+    times: Times
+    #: The distinct replicates with an observation, in order, as the user wrote them.
     known: pd.Index
+    #: Their keys in ``times``.
+    keys: np.ndarray
     count: int
-    #: For a dynamic model: the clock ("number", "month", "wall" or "absolute"), its first tick and its step.
-    clock: tuple[str, float, float] | None
+    #: That of a dynamic model.
+    clock: Clock | None
 
     @classmethod
     def learn(cls, column: pd.Series, observed: np.ndarray, dynamic: bool) -> Self:
@@ -36,136 +36,118 @@ class Replicates:
                 f"Rows {name_some(column.index[lacking])} have no {column.name!r}. Fill it in, or drop them."
             )
         codes, distinct = pd.factorize(column)
-        kind = _kind(distinct)
-        zone = getattr(distinct[0], "tzinfo", None)
-        keys = _keys(distinct, kind, zone, column.name)
-        known = keys[np.unique(codes[observed])].unique().sort_values()
+        times = read_times(list(distinct), column.name, ordered=dynamic)
+        seen = np.unique(codes[observed])
+        keys, first = np.unique(times.keys[seen], return_index=True)
+        known = distinct[seen[first]]
         if not dynamic:
-            return cls(kind, zone, known, len(known), None)
-        if kind == "name":
-            raise InputError(
-                f"A dynamic model needs times, but {column.name!r} holds {name_some(distinct, 3)}. "
-                "Convert it to numbers, or to dates with pandas.to_datetime."
-            )
-        clock = _clock(keys.unique().sort_values(), column.name)
-        return cls(kind, zone, known, int(_count_steps(known, clock).max()) + 1, clock)
+            return cls(times, known, keys, len(keys), None)
+        clock = _checked_clock(times, distinct, column.name)
+        return cls(times, known, keys, int(times.steps(clock, keys).max()) + 1, clock)
 
     def steps(self, column: pd.Series) -> np.ndarray:
         """The step of each row. Rows without a replicate share a new one, or the next time."""
         codes, distinct = pd.factorize(column)
-        keys = _keys(distinct, self.kind, self.zone, column.name)
-        if self.clock is not None:
-            return np.append(_count_steps(keys, self.clock), self.count)[codes]
-        steps = self.known.get_indexer(keys)
-        steps[steps < 0] = self.count + 1 + pd.factorize(keys[steps < 0], sort=True)[0]
+        if self.clock is None and isinstance(self.known[0], str):
+            # Where times are text, so may be the name of a new replicate.
+            named = np.array([not self.times.can_read(value) for value in distinct], bool)
+            if named.any():
+                return self._with_names(column, np.append(named, False)[codes])
+        keys, steps = self._locate(distinct, column.name)
+        if (new := steps < 0).any():
+            if self.clock is not None:
+                raise InputError(
+                    f"The times {name_some(distinct[new])} fall between the model's equal steps, or before "
+                    "the first. Round them to the steps, or drop them."
+                )
+            if (alike := self.times.resemble(keys[new], self.keys)).any():
+                warn(
+                    f"{name_some(distinct[new][alike], 3)} in {column.name!r} may be meant as fitted replicates "
+                    f"({name_some(self.known, 3)}), but differ from them and are predicted as new ones. To "
+                    "interpolate, write them as in the fit, with the same time of day and zone.",
+                    DataWarning,
+                )
+            steps[new] = self.count + 1 + np.unique(keys[new], return_inverse=True)[1]
         return np.append(steps, self.count)[codes]
 
     def step(self, value: Any) -> int:
         """The step of one replicate that the user asked for by name."""
         if np.ndim(value) or pd.isna(value):
             raise InputError(f"replicate must be one replicate's name or time; got {value!r}.")
-        step = int(self.steps(pd.Series([value], name="replicate"))[0])
-        if self.clock is None and step >= self.count:
+        if self.clock is None and self._locate(pd.Index([value]), "replicate")[1][0] < 0:
             raise InputError(
                 f"The fit has no replicate {value!r}; it has {name_some(self.known.astype(str), 3)}. "
                 "Leave out replicate= to predict a new one."
             )
-        return step
+        return int(self.steps(pd.Series([value], name="replicate"))[0])
 
     @property
     def description(self) -> str:
         """A line for a summary."""
         if self.clock is None:
             return f"{self.count:,}"
-        name, _, step = self.clock
-        length = {"number": f"{step:g}", "month": f"{step:g} month(s)"}.get(name) or pd.Timedelta(step, "us")
-        return (
-            f"{len(self.known):,} among {self.count:,} time steps of {str(length).removesuffix(' 00:00:00')}"
+        code = f" (numbers read as {self.times.code})" if self.times.code else ""
+        return f"{len(self.known):,} among {self.count:,} time steps of {self.clock.description}{code}"
+
+    def _with_names(self, column: pd.Series, named: np.ndarray) -> np.ndarray:
+        codes, names = pd.factorize(column[named].astype(str), sort=True)
+        warn(
+            f"The fitted replicates are times, but {column.name!r} holds {name_some(names, 3)}. Those rows are "
+            "predicted as new replicates.",
+            DataWarning,
         )
+        steps = self.steps(column.mask(named))
+        steps[named] = max(steps.max(), self.count) + 1 + codes
+        return steps
 
-
-def _kind(distinct: pd.Index) -> str:
-    values = list(distinct)
-    if all(isinstance(v, datetime.date | np.datetime64 | pd.Period) for v in values):
-        return "time"
-    texts = pd.Index([_text(value) for value in values])
-    if all(map(_ISO_DATE.fullmatch, texts)):
-        return (
-            "time"
-            if pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).notna().all()
-            else "name"
+    def _locate(self, distinct: pd.Index, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
+        """The keys of values, and their steps or -1."""
+        if not len(distinct):
+            return self.keys[:0], np.empty(0, np.int64)
+        first, *others = self.times.read(list(distinct), name)
+        keys, steps = first.keys, self._steps_of(first)
+        if not others:
+            return keys, steps
+        by_clock = self._steps_of(others[0])
+        if self.times.offsets is not None:
+            # A day keeps its date in another zone, and a local hour its step after the clocks change.
+            local = self.times.are_days or (self.clock is not None and self.clock.scale == "local")
+            monthly = self.clock is not None and self.clock.scale in ("month", "composite")
+            return keys, np.where(local & ((steps < 0) | monthly), by_clock, steps)
+        if self.times.are_days and np.sum(by_clock >= 0) >= np.sum(steps >= 0):
+            return others[0].keys, by_clock
+        local = bool(np.sum(by_clock >= 0) > np.sum(steps >= 0))
+        warn(
+            f"The times in {name!r} have a zone and the fitted ones have none, which are taken to be in "
+            f"{'the same zone' if local else 'UTC'}. To say which is meant, remove the zone with dt.tz_localize(None) "
+            "or dt.tz_convert(None).",
+            DataWarning,
         )
-    return "number" if np.isfinite(pd.to_numeric(texts, errors="coerce")).all() else "name"
+        return (others[0].keys, by_clock) if local else (keys, steps)
+
+    def _steps_of(self, reading: Reading) -> np.ndarray:
+        if self.clock is None:
+            return pd.Index(self.keys).get_indexer(reading.keys)
+        return self.clock.steps(*reading)
 
 
-def _text(value: Any) -> str:
-    """A value as text. A number such as 19870630 is a date, whose next day is not 19870631."""
-    return re.sub(
-        r"^((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])$", r"\1-\2-\3", class_key(value)
-    ).upper()
-
-
-def _keys(distinct: pd.Index, kind: str, zone: Any, name: Any) -> pd.Index:
-    """Values in a form in which equal replicates compare equal."""
-    if kind == "name":
-        return pd.Index([class_key(value) for value in distinct], dtype=object)
-    if kind == "number":
-        return pd.Index(as_numbers(pd.Series(list(distinct), name=name, dtype=object)))
-    times = []
-    for value in distinct:
-        try:
-            text = _text(value.start_time if isinstance(value, pd.Period) else value)
-            time = pd.Timestamp(text) if _ISO_DATE.fullmatch(text) else None
-        except ValueError:
-            time = None
-        if time is None:
-            raise InputError(
-                f"The replicates are times, but {name!r} holds {value!r}. Write it as year-month-day."
-            )
-        times.append(time.tz_localize(zone) if time.tzinfo is None else time.tz_convert(zone))
-    return pd.DatetimeIndex(times, tz=zone).as_unit("us")
-
-
-def _ticks(keys: Any, clock: str) -> np.ndarray:
-    if clock == "number":
-        return keys.to_numpy()
-    if clock == "month":
-        return np.asarray(12 * keys.year + keys.month)
-    return (keys.tz_localize(None) if clock == "wall" else keys).asi8
-
-
-def _clock(keys: Any, name: Any) -> tuple[str, float, float]:
-    """The longest step of which all gaps between the times are multiples."""
+def _checked_clock(times: Times, distinct: pd.Index, name: Hashable) -> Clock:
+    keys, first = np.unique(times.keys, return_index=True)
     if len(keys) < 3:
         raise InputError(f"A dynamic model needs at least 3 times; {name!r} has {len(keys)}.")
-    clock = "number"
-    if isinstance(keys, pd.DatetimeIndex):
-        gaps = np.diff(_ticks(keys, "wall"))
-        # Days stay whole when the clocks change, and months count as equal.
-        clock = "absolute" if (gaps % _DAY).any() or not gaps.all() else "wall"
-        if gaps.min() >= 28 * _DAY and np.diff(_ticks(keys, "month")).all():
-            dated = keys.day.nunique() == 1 or keys.is_month_end.all()
-            clock = "month" if dated or np.gcd.reduce(gaps) < 7 * _DAY and np.ptp(keys.day) < 4 else clock
-    ticks = _ticks(keys, clock)
-    gaps = np.diff(ticks)
-    if (gaps == np.round(gaps)).all():
-        step = float(np.gcd.reduce(gaps.astype(np.int64)))
-    else:
-        step = float(gaps.sum() / np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum())
-    if np.median(gaps) > 10 * step:
+    clock, shown = times.clock(), name_some(distinct[first], 3)
+    steps = times.steps(clock, keys)
+    if not is_regular(steps):
         raise InputError(
-            f"The times in {name!r} are irregular ({name_some(keys.astype(str), 3)}). A dynamic model needs "
-            "equal steps, with gaps if need be: round the times, for example with dt.floor('D')."
+            f"The times in {name!r} are irregular ({shown}). A dynamic model needs equal steps, with gaps if "
+            "need be: round the times, for example with dt.floor('D'), or number the steps yourself."
         )
-    return clock, float(ticks[0]), step
-
-
-def _count_steps(keys: pd.Index, clock: tuple[str, float, float]) -> np.ndarray:
-    exact = (_ticks(keys, clock[0]) - clock[1]) / clock[2]
-    steps = np.round(exact)
-    if (wrong := ~(np.abs(exact - steps) < 0.02) | (steps < 0)).any():
-        raise InputError(
-            f"The times {name_some(keys[wrong].astype(str))} fall between the model's equal steps, or before "
-            "the first. Round them to the steps, or drop them."
+    few, many = _SUSPECT_STEPS_PER_TIME
+    if not is_supported(steps) or few < (steps[-1] + 1) / len(keys) < many:
+        warn(
+            f"The {len(keys):,} times in {name!r} ({shown}) lie among {steps[-1] + 1:,} equal steps of "
+            f"{clock.description}, and gamma is the correlation over one such step. If that is not their "
+            "rhythm, round the times to it, for example with dt.floor('D'), or number the steps yourself.",
+            DataWarning,
         )
-    return steps.astype(np.int64)
+    return clock
