@@ -1,0 +1,223 @@
+"""Maximum marginal likelihood: Newton steps on the average information, corrected by secants."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from geomrf.inference.latent.likelihoods import gaussian
+from geomrf.inference.latent.marginal import Evaluation, evaluate
+from geomrf.inference.latent.model import LatentModel
+from geomrf.inference.latent.posterior import Posterior, SiteTerms
+
+MOST_STEPS = 60
+# The longest step in any coordinate of theta, and the shortest that is still worth trying.
+LONGEST_STEP = 2.0
+SHORTEST_STEP = 1e-4
+# The search ends when a step promises less log-likelihood than the first, or than the second for each site.
+# A gain of g is a distance of sqrt(2 g) standard errors.
+LEAST_GAIN = 2e-5
+LEAST_GAIN_PER_SITE = 5e-7
+# Expectation propagation is run to this share of the gain that the next step promises.
+SWEEP_SHARE = 0.003
+# The latest steps whose change of gradient corrects the average information.
+SECANTS = 3
+# Keeps the information positive definite in directions that the data do not determine.
+LEAST_INFORMATION = 1e-8
+# The observed information comes from steps of one standard error, but at most this long.
+DIFFERENCE_STEP = 0.004
+# The error allowed in each such difference, as a share of it.
+DIFFERENCE_ERROR = 0.01
+# With this many Gaussian data the average information is the observed one, near enough, and costs nothing.
+AVERAGE_INFORMATION_SITES = 20_000
+
+
+class Maximum(NamedTuple):
+    """Where a search ended."""
+
+    model: LatentModel
+    at: Evaluation
+    #: Which coordinates of theta were estimated.
+    free: np.ndarray
+    converged: bool
+    steps: int
+    #: The curvature that the search had reached, for the free coordinates.
+    curvature: np.ndarray
+
+    @property
+    def at_limit(self) -> np.ndarray:
+        """Which coordinates ended at a limit, or on a slope that rises ever more gently to their lower one."""
+        lower, upper = _limits(self.model)
+        reached = (self.at.theta <= lower + SHORTEST_STEP) | (self.at.theta >= upper - SHORTEST_STEP)
+        return self.free & (reached | _vanishing(self.at))
+
+    def posterior(self) -> Posterior:
+        """The field given the data, at the estimates."""
+        return Posterior(self.model, self.at.theta, self.at.terms, self.at.beta)
+
+
+def maximize(
+    model: LatentModel,
+    start: np.ndarray | Evaluation | None = None,
+    free: np.ndarray | None = None,
+    *,
+    terms: SiteTerms | None = None,
+    least_gain: float = 0.0,
+) -> Maximum:
+    """Maximise the marginal likelihood over beta and the ``free`` coordinates of theta.
+
+    By default the start and the free coordinates are those of ``model.parameters``. ``terms`` start expectation
+    propagation, and ``least_gain`` ends the search early, for a rough fit.
+    """
+    lower, upper = _limits(model)
+    free = np.array([not parameter.held for parameter in model.parameters]) if free is None else free
+    least_gain = max(least_gain, LEAST_GAIN, LEAST_GAIN_PER_SITE * len(model.observed))
+    exact = model.log_density is gaussian
+    loosest = 1e-3 * len(model.observed)
+    tolerance = loosest
+    if isinstance(start, Evaluation):
+        current = start
+    else:
+        theta = np.array([parameter.start for parameter in model.parameters]) if start is None else start
+        current = evaluate(model, np.clip(theta, lower, upper), terms, tolerance)
+    secants: list[tuple[np.ndarray, np.ndarray]] = []
+    radius = LONGEST_STEP
+    converged = False
+    steps = 0
+    while True:
+        # Secants would creep down the exponential tail of a vanishing variance, which plain steps descend fast.
+        kept = ~_vanishing(current)[free]
+        usable = [(step * kept, change * kept) for step, change in secants if (step * kept).any()]
+        curvature = _corrected(current.information[np.ix_(free, free)], usable)
+        room = np.array([lower - current.theta, upper - current.theta])[:, free]
+        gain = _newton_step(current.gradient[free], curvature, np.clip(room, -LONGEST_STEP, LONGEST_STEP))[1]
+        # A tiny variance gains little from one step, however much the data call for it; its score shows that.
+        rising = (current.gradient[free] > 0) & (room[1] > LONGEST_STEP)
+        gain = np.max(current.gradient[free] ** 2 / np.diag(curvature) / 2, where=rising, initial=gain)
+        wanted = SWEEP_SHARE * max(gain, least_gain)
+        if not exact and current.converged and tolerance > max(gain, least_gain) / 5:
+            tolerance = wanted
+            current = evaluate(model, current.theta, current.terms, tolerance)
+            continue
+        converged = gain < least_gain
+        if converged or steps == MOST_STEPS or radius < SHORTEST_STEP:
+            return Maximum(model, current, free, converged and current.converged, steps, curvature)
+        steps += 1
+        step, promised = _newton_step(current.gradient[free], curvature, np.clip(room, -radius, radius))
+        theta = current.theta.copy()
+        theta[free] += step
+        try:
+            trial = evaluate(model, theta, current.terms, min(wanted, loosest))
+        except np.linalg.LinAlgError:
+            radius = np.abs(step).max() / 4
+            continue
+        secants = [*secants, (step, (current.gradient - trial.gradient)[free])][-SECANTS:]
+        gained = trial.loglik - current.loglik
+        if promised < 0.01:  # So small a gain is better read from the gradients than from rounded values.
+            gained = step @ (current.gradient + trial.gradient)[free] / 2
+        if gained > 0:
+            current = trial
+            tolerance = min(wanted, loosest)
+        if not gained > promised / 4:
+            radius = np.abs(step).max() / 2
+        elif gained > promised / 2:
+            radius = min(2 * radius, LONGEST_STEP)
+
+
+def score_gain(found: Maximum, free: np.ndarray) -> float:
+    """Half the score statistic: what freeing more coordinates promises to add to the log-likelihood."""
+    lower, upper = _limits(found.model)
+    room = np.clip(np.array([lower, upper]) - found.at.theta, -LONGEST_STEP, LONGEST_STEP)[:, free]
+    return _newton_step(
+        found.at.gradient[free], _corrected(found.at.information[np.ix_(free, free)], []), room
+    )[1]
+
+
+def covariance(found: Maximum) -> np.ndarray:
+    """The inverse observed information of beta and theta. A coordinate that is held or at a limit has zeros."""
+    model, at = found.model, found.at
+    interior = found.free & ~found.at_limit
+    information = found.curvature[np.ix_(interior[found.free], interior[found.free])]
+    beta_slopes = np.zeros((len(at.beta), interior.sum()))
+    if model.log_density is gaussian and len(model.observed) >= AVERAGE_INFORMATION_SITES:
+        information = at.information[np.ix_(interior, interior)]
+    elif interior.any():
+        information, beta_slopes = _observed_information(model, at, interior, information)
+    spread = np.vstack([beta_slopes, np.eye(len(at.theta))[:, interior]])
+    result = spread @ np.linalg.solve(_corrected(information, []), spread.T)
+    result[: len(at.beta), : len(at.beta)] += at.beta_covariance
+    return result
+
+
+def natural_covariance(found: Maximum, matrix: np.ndarray) -> np.ndarray:
+    """The result of `covariance` for beta and the natural parameters; NaN for those held or at a limit."""
+    model, theta = found.model, found.at.theta
+    step = 1e-7
+    slopes = np.eye(len(matrix))
+    slopes[-len(theta) :, -len(theta) :] = np.transpose(
+        [(model.natural(theta + step * unit) - model.natural(theta)) / step for unit in np.eye(len(theta))]
+    )
+    known = np.append(np.ones(len(found.at.beta), bool), found.free & ~found.at_limit)
+    return np.where(np.outer(known, known), slopes @ matrix @ slopes.T, np.nan)
+
+
+def _observed_information(
+    model: LatentModel, at: Evaluation, interior: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Differences of the gradient and of beta, along the axes of a guess at the information."""
+    curvatures, axes = np.linalg.eigh(guess)
+    lengths = np.minimum(DIFFERENCE_STEP, 1 / np.sqrt(curvatures))
+    tolerance = DIFFERENCE_ERROR**2 * max(np.min(lengths**2 * curvatures), DIFFERENCE_STEP**2 / 4)
+    if model.log_density is not gaussian:
+        at = evaluate(model, at.theta, at.terms, tolerance)
+    lower, upper = _limits(model)
+    steps = axes * lengths
+    gradients, betas = [], []
+    for step in steps.T:
+        theta = at.theta.copy()
+        while not np.all(
+            (lower[interior] < theta[interior] + step) & (theta[interior] + step < upper[interior])
+        ):
+            step *= -0.7
+        theta[interior] += step
+        moved = evaluate(model, theta, at.terms, tolerance)
+        gradients.append((at.gradient - moved.gradient)[interior])
+        betas.append(moved.beta - at.beta)
+    # In units of the steps, each difference has the same relative error, and the two triangles are averaged.
+    scaled = np.array(gradients) @ steps
+    inverse = np.linalg.inv(steps)
+    information = inverse.T @ (scaled + scaled.T) @ inverse / 2
+    return information, np.transpose(betas) @ inverse
+
+
+def _vanishing(at: Evaluation) -> np.ndarray:
+    """Which log variances a Newton step on the variance itself would take below zero."""
+    return np.diag(at.information) < -at.gradient
+
+
+def _limits(model: LatentModel) -> np.ndarray:
+    return np.array([(parameter.lower, parameter.upper) for parameter in model.parameters]).T
+
+
+def _corrected(information: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The information made positive definite, after a damped BFGS update for each step and change of gradient."""
+    values, axes = np.linalg.eigh(information)
+    matrix = axes * np.maximum(values, LEAST_INFORMATION * max(1, values.max(initial=0) * 1e-4)) @ axes.T
+    for step, change in secants:
+        expected = matrix @ step
+        curvature = step @ expected
+        if step @ change < 0.2 * curvature:  # Powell's (1978) damping.
+            change = expected + (change - expected) * 0.8 * curvature / (curvature - step @ change)
+        matrix = (
+            matrix + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature
+        )
+    return _corrected(matrix, []) if secants else matrix
+
+
+def _newton_step(gradient: np.ndarray, curvature: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
+    """The maximum of a quadratic between two rows of limits, and its height."""
+    if not len(gradient):
+        return gradient, 0.0
+    root = np.linalg.cholesky(curvature)
+    step = lsq_linear(root.T, np.linalg.solve(root, gradient), room, method="bvls", tol=1e-14).x
+    return step, float(step @ gradient - step @ curvature @ step / 2)

@@ -1,0 +1,130 @@
+"""The Gaussian law of the field when each likelihood is a Gaussian function of its linear predictor."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from geomrf.inference.latent.cholesky import Cholesky
+from geomrf.inference.latent.constrained import ConstrainedFactor
+from geomrf.inference.latent.likelihoods import Normal
+from geomrf.inference.latent.model import LatentModel
+
+# Added to the information about beta, so that a coefficient which the data send to infinity stays finite.
+BETA_RIDGE = 1e-8
+
+
+class SiteTerms(NamedTuple):
+    """``exp(shift * eta - precision * eta**2 / 2)`` at each observed site."""
+
+    precision: np.ndarray
+    shift: np.ndarray
+
+
+class Regression(NamedTuple):
+    """Columns at the sites, split into the part that the field would absorb and the rest."""
+
+    nodes: np.ndarray
+    rest: np.ndarray
+    #: The columns' products under the inverse of the marginal covariance of the data.
+    gram: np.ndarray
+
+
+class Posterior:
+    """The field given the site terms. Without ``beta``, that is their generalised least-squares estimate.
+
+    Attributes
+    ----------
+    beta, nodes : ndarray
+        The coefficients, and the mean of the field's nodes.
+    mean, variance : ndarray
+        Those of the linear predictor at every site, given theta and beta.
+    """
+
+    def __init__(
+        self, model: LatentModel, theta: np.ndarray, terms: SiteTerms, beta: np.ndarray | None = None
+    ) -> None:
+        self.model = model
+        self.theta = theta
+        self.terms = terms
+        field = model.field
+        self._weights = np.zeros(len(model.y))
+        self._weights[model.observed] = terms.precision
+        shifts = np.zeros(len(model.y))
+        shifts[model.observed] = terms.shift
+        self._prior_values = field.pattern.basis @ field.coefficients(model.split(theta)[0])
+        values = self._prior_values + field.site_products @ self._weights
+        self.factor: Cholesky | ConstrainedFactor
+        if field.constraints is None:
+            self.factor = field.pattern.factor(values)
+        else:
+            self.factor = ConstrainedFactor(field.pattern, values, field.constraints)
+
+        solved = self.factor.solve(
+            field.projection.T @ np.column_stack([shifts, self._weights[:, None] * model.design])
+        )
+        self.trend = self._regression(model.design, solved[:, 1:])
+        self._untrended = solved[:, 0]
+        #: The gradient of the log-likelihood in beta is ``score - trend.gram @ beta``.
+        self.score = self.trend.rest.T @ (shifts - self._weights * (field.projection @ self._untrended))
+        self.score += self.trend.nodes.T @ self.prior_times(self._untrended)
+        self.beta = self.beta_covariance @ self.score if beta is None else beta
+        self.nodes = self._untrended - self.trend.nodes @ self.beta
+        self.mean = model.design @ self.beta + field.projection @ self.nodes
+
+    @cached_property
+    def beta_covariance(self) -> np.ndarray:
+        """That of the estimate of beta, given theta."""
+        return np.linalg.inv(self.trend.gram + BETA_RIDGE * np.eye(len(self.trend.gram)))
+
+    @cached_property
+    def folded_covariance(self) -> np.ndarray:
+        """The nodes' covariance on the field's pattern, as `Pattern.folded` gives it."""
+        return self.model.field.pattern.folded(self.factor.selected_inverse())
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self.folded_covariance @ self.model.field.site_products
+
+    def total_variance(self, beta_covariance: np.ndarray | None = None) -> np.ndarray:
+        """`variance` with the uncertainty of beta, as in universal kriging."""
+        covariance = self.beta_covariance if beta_covariance is None else beta_covariance
+        return self.variance + np.sum(self.trend.rest @ covariance * self.trend.rest, axis=1)
+
+    def marginals(self) -> Normal:
+        """The linear predictor at the observed sites."""
+        return Normal(self.mean[self.model.observed], self.variance[self.model.observed])
+
+    def cavities(self) -> Normal:
+        """The linear predictor at each observed site, given the data at all the others."""
+        mean, variance = self.marginals()
+        widened = variance / np.maximum(1 - self.terms.precision * variance, np.finfo(float).eps)
+        return Normal(mean - widened * self.slopes(), widened)
+
+    def slopes(self) -> np.ndarray:
+        """The derivatives of the log site terms at the mean."""
+        return self.terms.shift - self.terms.precision * self.mean[self.model.observed]
+
+    def draw(
+        self, rng: np.random.Generator, count: int, beta_covariance: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Joint draws of the linear predictor, a row each, with the variance `total_variance`."""
+        covariance = self.beta_covariance if beta_covariance is None else beta_covariance
+        nodes = self.factor.correlate(rng.standard_normal((len(self.nodes), count)))
+        errors = rng.multivariate_normal(np.zeros(len(covariance)), covariance, count, method="eigh")
+        return self.mean + (self.model.field.projection @ nodes).T + errors @ self.trend.rest.T
+
+    def prior_times(self, nodes: np.ndarray) -> np.ndarray:
+        """The prior precision times values at the nodes."""
+        return self.model.field.pattern.multiply(self._prior_values, nodes)
+
+    def regress(self, columns: np.ndarray) -> Regression:
+        """Split columns at the sites as the design is split."""
+        weighted = self.model.field.projection.T @ (self._weights[:, None] * columns)
+        return self._regression(columns, self.factor.solve(weighted))
+
+    def _regression(self, columns: np.ndarray, nodes: np.ndarray) -> Regression:
+        rest = columns - self.model.field.projection @ nodes
+        # Two sums of squares, where the usual difference would cancel under a small nugget.
+        gram = rest.T @ (self._weights[:, None] * rest) + nodes.T @ self.prior_times(nodes)
+        return Regression(nodes, rest, gram)
