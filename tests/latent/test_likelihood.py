@@ -130,15 +130,16 @@ def test_the_maximum_and_its_errors_match_a_dense_fit():
         variances = sigma2 / ((1 - independent) * values + independent) + nugget
         return -stats.norm.logpdf(axes.T @ (y - design @ point[:2]), 0, np.sqrt(variances)).sum()
 
+    found = maximize(LatentModel(field, likelihoods.gaussian, y, np.ones(144), design, DISPERSION))
+    point = np.append(found.at.beta, found.at.theta)
     best = optimize.minimize(loss, np.array([1, 0.5, 0, 2, -1]))
     steps = 1e-3 * np.eye(5)
     signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     hessian = [
-        [sum(i * j * loss(best.x + i * a + j * b) for i, j in signs) / 4e-6 for a in steps] for b in steps
+        [sum(i * j * loss(point + i * a + j * b) for i, j in signs) / 4e-6 for a in steps] for b in steps
     ]
     errors = np.sqrt(np.diag(np.linalg.inv(hessian)))
 
-    found = maximize(LatentModel(field, likelihoods.gaussian, y, np.ones(144), design, DISPERSION))
     assert found.converged
-    assert np.abs((np.append(found.at.beta, found.at.theta) - best.x) / errors).max() < 0.02
+    assert np.abs((point - best.x) / errors).max() < 0.02
     np.testing.assert_allclose(np.sqrt(np.diag(covariance(found))), errors, rtol=0.03)

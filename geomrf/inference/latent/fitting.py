@@ -25,7 +25,7 @@ SECANTS = 3
 # Keeps the information positive definite in directions that the data do not determine.
 LEAST_INFORMATION = 1e-8
 # The observed information comes from steps of one standard error, but at most this long.
-DIFFERENCE_STEP = 0.004
+DIFFERENCE_STEP = 0.01
 # The error allowed in each such difference, as a share of it.
 DIFFERENCE_ERROR = 0.01
 # With this many Gaussian data the average information is the observed one, near enough, and costs nothing.
