@@ -46,9 +46,9 @@ def per_proposal(name, n, window=None):
     shape = shapely.transform(shape, lambda xy: xy * side / np.sqrt(shape.area))
     potential, rng = potential_for(Window.given(shape), n, model.get_params()), np.random.default_rng(0)
     chain = Chain(potential.frame.uniform(n, rng), potential.frame, rng)
-    law, sweeps = potential.law(potential.theta([value])), max(1_000_000 // n, 16)
-    chain.settle(law, 8)
-    return seconds(lambda: chain.run(law, sweeps), repeat=3) / (n * sweeps)
+    phi, sweeps = potential.at(potential.theta([value])), max(1_000_000 // n, 16)
+    chain.burn_in(phi, 8)
+    return seconds(lambda: chain.run(phi, sweeps), repeat=3) / (n * sweeps)
 
 
 def run():

@@ -12,9 +12,9 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 
-from geomrf.points.cluster import dispersal, exact, field, louis
+from geomrf.points.cluster import dispersal, exact, kernel_sums, louis
 from geomrf.points.cluster.agglomeration import Tree
-from geomrf.points.cluster.em import climb
+from geomrf.points.cluster.em import run_em
 from geomrf.points.cluster.mass import mass_inside, polygon_edges
 from geomrf.points.cluster.mixture import Mixture
 
@@ -43,7 +43,7 @@ def test_parameterisations_agree_with_the_eigenvectors_and_their_derivatives(ell
 
 @given(st.floats(0, 50))
 def test_decay_is_the_exponential(value):
-    assert field.decay(value) == pytest.approx(np.exp(-value), rel=1e-12, abs=0)
+    assert kernel_sums.decay(value) == pytest.approx(np.exp(-value), rel=1e-12, abs=0)
 
 
 @given(seeds, ellipses)
@@ -52,7 +52,7 @@ def test_local_sums_equal_dense_ones_also_for_stray_points(seed, ellipse):
     root = np.linalg.cholesky(dispersal.matrix(sigma))
     white = rng.uniform(0, 60, (12, 2))
     xy = np.vstack([white[rng.integers(12, size=600)] + rng.normal(size=(600, 2)), white[0] + [12, 9]])
-    cloud, mixture = field.Cloud.of(xy @ root.T)[0], Mixture(white @ root.T, sigma)
+    cloud, mixture = kernel_sums.PointGrid.of(xy @ root.T)[0], Mixture(white @ root.T, sigma)
     dense = log_normals(cloud.xy, *mixture)
     np.testing.assert_allclose(mixture.log_sum(cloud), logsumexp(dense, axis=1), atol=1e-5)
     np.testing.assert_allclose(mixture.memberships(cloud).toarray(), softmax(dense, axis=1), atol=1e-5)
@@ -62,19 +62,19 @@ def test_local_sums_equal_dense_ones_also_for_stray_points(seed, ellipse):
 def test_a_trial_change_is_exact_or_a_flagged_upper_bound_and_can_be_undone(seed):
     rng, sigma = np.random.default_rng(seed), np.array([1.0, 2.0, 0.7])
     centres = rng.uniform(0, 25, (10, 2))
-    cloud = field.Cloud.of(centres[rng.integers(10, size=700)] + rng.normal(size=(700, 2)))[0]
-    state, dense = field.new_field(700), log_normals(cloud.xy, centres, sigma)
-    kernel = field.reset(cloud, sigma, centres, state)
+    cloud = kernel_sums.PointGrid.of(centres[rng.integers(10, size=700)] + rng.normal(size=(700, 2)))[0]
+    state, dense = kernel_sums.new_sums(700), log_normals(cloud.xy, centres, sigma)
+    kernel = kernel_sums.reset(cloud, sigma, centres, state)
     before = state.total.copy()
-    gain, _, unsure = field.change(cloud, kernel, state, *centres[0], -1.0)
+    gain, _, unsure = kernel_sums.change(cloud, kernel, state, *centres[0], -1.0)
     truth = logsumexp(dense[:, 1:], axis=1).sum() - logsumexp(dense, axis=1).sum()
     assert gain >= truth - 1e-3 if unsure else gain == pytest.approx(truth, abs=1e-3)
-    field.settle(cloud, kernel, state, *centres[0], False)
+    kernel_sums.settle(cloud, kernel, state, *centres[0], False)
     np.testing.assert_array_equal(state.total, before)
 
 
 def test_a_point_beyond_the_range_of_floats_goes_to_its_nearest_parent():
-    cloud = field.Cloud.of(np.array([[0.0, 0], [100, 0], [900, 5]]))[0]
+    cloud = kernel_sums.PointGrid.of(np.array([[0.0, 0], [100, 0], [900, 5]]))[0]
     shares = Mixture(np.array([[100.0, 0], [0, 0]]), np.array([1.0, 1, 0])).memberships(cloud)
     assert shares.toarray().round(6).tolist() == [[0, 1], [1, 0], [1, 0]]
 
@@ -99,10 +99,10 @@ def test_agglomeration_is_wards(seed, k):
 def test_louis_information_is_the_numerical_hessian(at_maximum):
     rng = np.random.default_rng(3)
     centres = np.array([[0, 0], [1.5, 0.5], [0.5, 2.5]])
-    cloud = field.Cloud.of(centres[rng.integers(3, size=60)] + rng.normal(size=(60, 2)))[0]
+    cloud = kernel_sums.PointGrid.of(centres[rng.integers(3, size=60)] + rng.normal(size=(60, 2)))[0]
     sigma = np.array([1.1, 0.9, 0.2])
     if at_maximum:
-        centres, sigma = climb(cloud, centres, sigma, False, 1e-12)[:2]
+        centres, sigma = run_em(cloud, centres, sigma, False, 1e-12)[:2]
     theta = np.concatenate([sigma, centres.ravel()])
 
     def loglik(v):

@@ -10,7 +10,7 @@ import geomrf
 from geomrf.diagnostics import batch_means_error
 from geomrf.geometry.window_kernels import Region
 from geomrf.inference.chains import Schedule, run_chains
-from geomrf.points.cluster import dispersal, exact, field
+from geomrf.points.cluster import dispersal, exact, kernel_sums
 from geomrf.points.cluster.em import Solution
 from geomrf.points.cluster.jumps import jump
 from geomrf.points.cluster.mass import mass_inside, polygon_edges
@@ -43,12 +43,16 @@ def model_of(window, log_prior, domain=None, isotropic=False, variance=1.0, wide
 
 def jump_only(model, xy, sigma, shares, power, rounds, attempts):
     """k and the count of all parents after each round of jumps at a fixed dispersal."""
-    rng, cloud, state = np.random.default_rng(1), field.Cloud.of(xy)[0], field.new_field(len(xy))
+    rng, cloud, state = (
+        np.random.default_rng(1),
+        kernel_sums.PointGrid.of(xy)[0],
+        kernel_sums.new_sums(len(xy)),
+    )
     parents, count, tally = np.empty((200, 4)), 1, np.zeros((7, 2), np.int64)
     parents[0] = *xy[0], mass_inside(model.edges, sigma, *xy[0]) if model.corrected else 1, 1
     path = []
     for _ in range(rounds):
-        kernel = field.reset(cloud, sigma, parents[:count], state)
+        kernel = kernel_sums.reset(cloud, sigma, parents[:count], state)
         count = jump(model, cloud, state, kernel, sigma, parents, count, attempts, shares, power, tally, rng)[
             0
         ]
@@ -161,7 +165,9 @@ def test_edge_corrected_posterior_matches_importance_sampling_from_the_prior(iso
         widest,
     )
     start = Solution(xy[[0, 3]], np.array([0.1, 0.1, 0]), 0.0, 0, True)
-    chains = run_chains(ClusterSampler(model, field.Cloud.of(xy)[0], start), Schedule(2, 10_000, 200, 2), 0)
+    chains = run_chains(
+        ClusterSampler(model, kernel_sums.PointGrid.of(xy)[0], start), Schedule(2, 10_000, 200, 2), 0
+    )
 
     def features(k, count, sigma):
         return k, count, np.log(dispersal.size(sigma)), dispersal.stretch(sigma)[..., 1]

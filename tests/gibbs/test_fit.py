@@ -79,7 +79,7 @@ def test_radii_are_recovered():
     assert model.radius_ == pytest.approx(7, rel=0.02) and model.hard_core_ == pytest.approx(3, rel=0.05)
     assert model.influence_range_ == model.radius_
     assert abs(model.params_["gamma"] - 0.3) < 3.5 * model.std_errors_["gamma"]
-    assert "radius by profile" in model.summary().facts["Potential"]
+    assert "radius by profile" in model.summary().facts["PotentialFamily"]
 
 
 @pytest.mark.parametrize("function", [very_soft, numba.njit(very_soft)])

@@ -10,8 +10,8 @@ from scipy import stats
 from geomrf import GibbsProcess, InputError
 from geomrf.geometry.window import Window
 from geomrf.points.gibbs.chain import Chain
-from geomrf.points.gibbs.law import STRAUSS, Law
 from geomrf.points.gibbs.likelihood import log_ratio
+from geomrf.points.gibbs.pair_potential import STRAUSS, PairPotential
 from geomrf.points.gibbs.pairs import pair_counts
 from geomrf.points.gibbs.problem import potential_for
 from geomrf.points.gibbs.pseudo import log_pseudolikelihood
@@ -49,18 +49,18 @@ def test_the_chain_agrees_with_numerical_integration(name, window, n, boundary):
     weights = np.exp(-energy(distances(nodes, sides)).sum(axis=1))
     expected = weights @ features(nodes, sides) / weights.sum()
 
-    rng, law, frame = np.random.default_rng(0), potential.law(theta), potential.frame
+    rng, phi, frame = np.random.default_rng(0), potential.at(theta), potential.frame
     chain, states = Chain(frame.uniform(n, rng), frame, rng), []
-    chain.settle(law, 2000)
+    chain.burn_in(phi, 2000)
     for _ in range(2000):
-        chain.run(law, 30)
+        chain.run(phi, 30)
         states.append(frame.outward(chain.xy))
     batches = features(np.array(states), sides).reshape(100, 20, -1).mean(axis=1)
     assert np.all(np.abs(batches.mean(axis=0) - expected) < 4 * stats.sem(batches))
 
     # Path sampling stops at an error of 0.05.
     exact = -energy(distances(states[-1], sides)).sum() - np.log(weights.mean())
-    assert log_ratio(chain.xy, frame, law, rng, False) == pytest.approx(exact, abs=0.15)
+    assert log_ratio(chain.xy, frame, phi, rng, False) == pytest.approx(exact, abs=0.15)
 
 
 @given(
@@ -76,7 +76,7 @@ def test_the_cell_list_and_the_running_count_agree_with_all_pairs(place, n, reac
     if heaped:
         xy = xy[rng.integers(2, size=n)]
     chain = Chain(xy, frame, rng)
-    last = chain.run(Law(STRAUSS, reach, 0.1), 40)[-1, 0]
+    last = chain.run(PairPotential(STRAUSS, reach, 0.1), 40)[-1, 0]
     assert last == np.sum(distances(chain.xy, sides) <= reach)
     assert shapely.dwithin(frame.shape, shapely.points(chain.xy), 1e-9).all()
     radii = reach * np.array([0.3, 0.5, 1])
@@ -86,7 +86,10 @@ def test_the_cell_list_and_the_running_count_agree_with_all_pairs(place, n, reac
 def test_a_pattern_too_large_for_the_cache_keeps_its_count():
     frame, rng = build("very_soft_core", HOLED, 12_000)[0].frame, np.random.default_rng(0)
     chain = Chain(frame.uniform(frame.n, rng), frame, rng)
-    assert chain.run(Law(STRAUSS, 0.7, 1.0), 5)[-1, 0] == pair_counts(chain.xy, frame, np.array([0.7]))[0]
+    assert (
+        chain.run(PairPotential(STRAUSS, 0.7, 1.0), 5)[-1, 0]
+        == pair_counts(chain.xy, frame, np.array([0.7]))[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,11 +103,11 @@ def test_a_pattern_too_large_for_the_cache_keeps_its_count():
 )
 def test_running_derivatives_agree_with_their_formulas(name, slopes):
     potential, theta, _ = build(name, HOLED, 12)
-    frame, rng, law = potential.frame, np.random.default_rng(0), potential.law(theta)
+    frame, rng, phi = potential.frame, np.random.default_rng(0), potential.at(theta)
     chain = Chain(frame.uniform(12, rng), frame, rng)
-    last = chain.run(law, 200)[-1]
+    last = chain.run(phi, 200)[-1]
     apart = distances(frame.outward(chain.xy))
-    assert last == pytest.approx(np.sum(slopes(apart[apart <= law.reach * frame.unit]), axis=1), rel=1e-6)
+    assert last == pytest.approx(np.sum(slopes(apart[apart <= phi.reach * frame.unit]), axis=1), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -120,7 +123,7 @@ def test_pseudo_likelihood_agrees_with_a_sum_over_a_grid(name):
             -energy(np.linalg.norm(np.vstack([xy[i], grid])[:, None] - others, axis=2)).sum(axis=1)
         )
         exact += np.log(factors[0] / factors[1:].mean())
-    found = log_pseudolikelihood(frame.inward(xy), frame, potential.law(theta), frame.nodes(2**16))
+    found = log_pseudolikelihood(frame.inward(xy), frame, potential.at(theta), frame.nodes(2**16))
     assert found == pytest.approx(exact, abs=0.01)
 
 
@@ -129,7 +132,7 @@ def test_the_profile_agrees_with_the_full_pseudo_likelihood(free):
     nodes = frame.nodes(2**13)
     for radius, gain, gamma in zip(radii, *profile(xy, frame, 0.0, nodes, radii), strict=True):
         full = [
-            log_pseudolikelihood(xy, frame, Law(STRAUSS, radius, -np.log(gamma * k)), nodes)
+            log_pseudolikelihood(xy, frame, PairPotential(STRAUSS, radius, -np.log(gamma * k)), nodes)
             for k in (1, 0.9, 1.1)
         ]
         assert gain == pytest.approx(full[0], abs=0.05) and full[0] == max(full)
@@ -159,6 +162,6 @@ def test_a_dense_hard_core_is_packed_and_an_impossible_one_refused():
 def test_the_step_tunes_itself():
     frame, rng = build("very_soft_core", BOX, 200)[0].frame, np.random.default_rng(0)
     chain = Chain(frame.uniform(200, rng), frame, rng)
-    chain.settle(Law(STRAUSS, 0.8, 50.0), 400)
-    chain.run(Law(STRAUSS, 0.8, 50.0), 10)
+    chain.burn_in(PairPotential(STRAUSS, 0.8, 50.0), 400)
+    chain.run(PairPotential(STRAUSS, 0.8, 50.0), 10)
     assert 0.2 < chain._steps[1] / chain._steps[0] < 0.45 and chain.step < 1

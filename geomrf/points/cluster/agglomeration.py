@@ -50,12 +50,17 @@ class Tree(NamedTuple):
 @njit
 def _ward(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = len(x)
-    inverse, name, cost = np.ones(count), np.arange(count), np.empty(count)
-    merges, costs = np.empty((count - 1, 2), np.int64), np.empty(count - 1)
-    chain, length = np.empty(count + 1, np.int64), 0
+    inverse = np.ones(count)
+    name = np.arange(count)
+    cost = np.empty(count)
+    merges = np.empty((count - 1, 2), np.int64)
+    costs = np.empty(count - 1)
+    chain = np.empty(count + 1, np.int64)
+    length = 0
     while count > 1:
         if length == 0:
-            chain[0], length = 0, 1
+            chain[0] = 0
+            length = 1
         a = chain[length - 1]
         for i in range(count):
             cost[i] = ((x[i] - x[a]) ** 2 + (y[i] - y[a]) ** 2) / (inverse[i] + inverse[a])
@@ -64,19 +69,24 @@ def _ward(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         least = cost[b]
         for i in range(count):
             if cost[i] < least:
-                b, least = i, cost[i]
+                b = i
+                least = cost[i]
         if length == 1 or b != chain[length - 2]:
-            chain[length], length = b, length + 1
+            chain[length] = b
+            length = length + 1
             continue
         a, b, length, count = min(a, b), max(a, b), length - 2, count - 1
-        merges[count - 1, 0], merges[count - 1, 1], costs[count - 1] = name[a], name[b], least
+        merges[count - 1, 0] = name[a]
+        merges[count - 1, 1] = name[b]
+        costs[count - 1] = least
         share = inverse[a] / (inverse[a] + inverse[b])
-        x[a], y[a], inverse[a] = (
-            x[a] + share * (x[b] - x[a]),
-            y[a] + share * (y[b] - y[a]),
-            share * inverse[b],
-        )
-        x[b], y[b], inverse[b], name[b] = x[count], y[count], inverse[count], name[count]
+        x[a] = x[a] + share * (x[b] - x[a])
+        y[a] = y[a] + share * (y[b] - y[a])
+        inverse[a] = share * inverse[b]
+        x[b] = x[count]
+        y[b] = y[count]
+        inverse[b] = inverse[count]
+        name[b] = name[count]
         for i in range(length):
             if chain[i] == count:
                 chain[i] = b

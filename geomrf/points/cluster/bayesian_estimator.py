@@ -28,17 +28,19 @@ from geomrf.diagnostics.transdimensional import Convergence
 from geomrf.geometry.window_kernels import Region
 from geomrf.inference.chains import Chain, Schedule
 from geomrf.inference.random import stream
-from geomrf.points.cluster import checks, dispersal, doubts, evidence, plots, priors, report
+from geomrf.points.cluster import adequacy, dispersal, evidence, fit_warnings, plots, priors, report
 from geomrf.points.cluster.draws import Draws
 from geomrf.points.cluster.estimator import ClusterEstimator
-from geomrf.points.cluster.frame import Frame, Framed
+from geomrf.points.cluster.frame import Frame, FramedPattern
 from geomrf.points.cluster.maps import Ensemble
 from geomrf.points.cluster.problem import Problem
 from geomrf.points.cluster.sampler import ClusterSampler
 
 _MOST_CLUSTERS = 20_000
 _MOST_STORED = 100_000_000  # Parents in all draws: 1.6 GB.
-_FIRST_DRAWS, _LAST_DRAWS, _ENOUGH_STORED = 1000, 16_000, 5_000_000
+_FIRST_DRAWS = 1000
+_LAST_DRAWS = 16_000
+_ENOUGH_STORED = 5_000_000
 _PERIODS = {"phi": np.pi}
 
 
@@ -120,13 +122,13 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         variance = (
             None if self.dispersal_prior is None else check_between("dispersal_prior", self.dispersal_prior)
         )
-        framed = Framed.of(X, y, self.window)
+        framed = FramedPattern.of(X, y, self.window)
         log_prior = priors.log_prior_by_k(
             self.k_prior, *priors.check_k_range(self.k_range, framed.n, _MOST_CLUSTERS)
         )
         if (np.diff(np.flatnonzero(np.isfinite(log_prior))) > 1).any():
             raise InputError("k_prior must not leave gaps in k: the chains change k by one at a time.")
-        doubts.check_repeats(framed)
+        fit_warnings.check_repeats(framed)
         return Problem(framed, log_prior, variance, self._corrected, bool(self.isotropic))
 
     @property
@@ -135,7 +137,8 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         return self.edge == "correct"
 
     def _schedule(self, data: Problem) -> Schedule:
-        usual, draws = data.thin, _FIRST_DRAWS if self.draws is None else self.draws
+        usual = data.thin
+        draws = _FIRST_DRAWS if self.draws is None else self.draws
         warmup = 200 * usual if self.warmup is None else self.warmup
         return Schedule(self.chains, draws, warmup, usual if self.thin is None else self.thin)
 
@@ -150,7 +153,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         hopeless = (
             posterior.sizes["draw"] >= _LAST_DRAWS
             or stored > _ENOUGH_STORED
-            or doubts.UNCLUSTERED in messages
+            or fit_warnings.UNCLUSTERED in messages
         )
         return not (estimate.converged or hopeless)
 
@@ -164,13 +167,13 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         return super()._run(given, data, schedule, *rest)
 
     def _sampler(self, data: Problem) -> ClusterSampler:
-        return ClusterSampler(data.model(), data.framed.cloud, data.pilot)
+        return ClusterSampler(data.model(), data.framed.points, data.pilot)
 
     def _summarise(self, data: Problem, chains: list[Chain], seed: int) -> Estimate:
         return report.summarise(data, chains, seed)
 
     @property
-    def _framed(self) -> Framed:
+    def _framed(self) -> FramedPattern:
         return self._data.framed
 
     @property
@@ -202,9 +205,11 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         return np.array(limits)
 
     def _table(self) -> pd.DataFrame:
-        table, rows = super()._table(), []
+        table = super()._table()
+        rows = []
         for name in table.index:
-            values, period = self._values(name), _PERIODS.get(name)
+            values = self._values(name)
+            period = _PERIODS.get(name)
             line = turn(values, self.params_[name], period) if period else values
             rows.append(
                 [batch_means_error(values, period), np.round(effective_sample_size(line)), rhat(line)]
@@ -234,7 +239,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
 
         See `geomrf.diagnostics.transdimensional_convergence`. Coordinates are along the pattern's own axes.
         """
-        return self._draws.convergence(self._framed.cloud, stream(self._estimate.seed, "tracked"))
+        return self._draws.convergence(self._framed.points, stream(self._estimate.seed, "tracked"))
 
     def k_table(self) -> pd.DataFrame:
         """The ``probability`` of each k by visits, its ``mc_error``, and the same by eight approximations."""
@@ -272,7 +277,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
 
     def adequacy(self) -> pd.DataFrame:
         """Predictive checks of the normal dispersal, for all draws and for each k with 30 draws or more."""
-        return checks.adequacy(
+        return adequacy.adequacy(
             self._draws, self._framed, self._corrected, stream(self._estimate.seed, "checks")
         )
 
@@ -288,19 +293,21 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         window, edges = (
             (Region.of(framed.shape), framed.edges(mixtures[0].sigma)) if self._corrected else (None, None)
         )
-        cpo = np.exp(checks.log_cpo(mixtures, framed.cloud, edges) + framed.log_jacobian)
-        d3 = checks.d3(mixtures, framed.cloud, window, edges, stream(self._estimate.seed, "d3"))
+        cpo = np.exp(adequacy.log_cpo(mixtures, framed.points, edges) + framed.log_jacobian)
+        d3 = adequacy.d3(mixtures, framed.points, window, edges, stream(self._estimate.seed, "d3"))
         back = np.argsort(framed.order)
         return framed.pattern.layer({"cpo": cpo[back], "d3": d3[back]})
 
     def _scores(self) -> dict[str, float]:
         """Leave-one-out, since a likelihood given the parents always gains from more of them."""
-        framed, mixtures = self._framed, self._draws.mixtures(1000)
-        log_cpo = checks.log_cpo(mixtures, framed.cloud, framed.edges(mixtures[0].sigma))
+        framed = self._framed
+        mixtures = self._draws.mixtures(1000)
+        log_cpo = adequacy.log_cpo(mixtures, framed.points, framed.edges(mixtures[0].sigma))
         return {"elpd_loo": float(np.sum(log_cpo + framed.log_jacobian))}
 
     def _facts(self) -> dict[str, str]:
-        facts, (low, high) = self._cluster_facts(), self._data.k_range
+        facts = self._cluster_facts()
+        (low, high) = self._data.k_range
         facts["Prior on k"] = f"{priors.describe(self.k_prior)} from {low} to {high}"
         if low < high:
             others = self.prior_sensitivity().loc[["times 1/k^2", "times 1/k!"]]

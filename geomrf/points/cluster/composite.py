@@ -7,7 +7,7 @@ from scipy.special import ndtri, softmax
 
 from geomrf.points.cluster import dispersal
 from geomrf.points.cluster.em import Solution
-from geomrf.points.cluster.field import Cloud
+from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.louis import dispersal_covariance, known_parents_covariance
 from geomrf.points.cluster.mixture import Mixture
 from geomrf.points.cluster.search import bic
@@ -30,26 +30,28 @@ class Composite(NamedTuple):
     flat: float
 
 
-def average(cloud: Cloud, solutions: list[Solution], isotropic: bool) -> Composite:
+def average(points: PointGrid, solutions: list[Solution], isotropic: bool) -> Composite:
     """Weigh the solutions by BIC. The covariance adds the spread between them to that within each."""
-    n = len(cloud.x)
+    n = len(points.x)
     weights = softmax([bic(solution, n, isotropic) / 2 for solution in solutions])
     # k fitted centres use up k of the n offsets, as in an analysis of variance.
     counts = np.array([len(solution.centres) for solution in solutions])
     factors = n / (n - counts)
     sigmas = factors[:, None] * [solution.sigma for solution in solutions]
     sigma = (weights[:, None] * sigmas).sum(axis=0)
-    known, doubt, flat = np.zeros((3, 3)), (weights * (sigmas - sigma).T) @ (sigmas - sigma), 0.0
+    known = np.zeros((3, 3))
+    parentage = (weights * (sigmas - sigma).T) @ (sigmas - sigma)
+    flat = 0.0
     for solution, weight, factor in zip(solutions, weights, factors, strict=True):
         if weight > NEGLIGIBLE:
             least = known_parents_covariance(solution.sigma, n, isotropic)
             known += weight * factor**3 * least
-            within = dispersal_covariance(cloud, Mixture(solution.centres, solution.sigma), isotropic)
+            within = dispersal_covariance(points, Mixture(solution.centres, solution.sigma), isotropic)
             if within is None:
                 flat += weight
             else:
-                doubt += weight * factor**3 * (within - least)
-    covariance = known + (1 + _SMALL_CLUSTERS * (weights @ counts) / n) * doubt
+                parentage += weight * factor**3 * (within - least)
+    covariance = known + (1 + _SMALL_CLUSTERS * (weights @ counts) / n) * parentage
     return Composite(sigma, covariance, weights, sigmas, flat)
 
 
@@ -57,7 +59,8 @@ def intervals(values: np.ndarray, errors: np.ndarray, level: float) -> np.ndarra
     """Delta-method limits for the six parameters, on the log scale for those that are positive."""
     reach = np.array([-1, 1]) * ndtri(0.5 + level / 2) * errors[:, None]
     limits = values[:, None] + reach
-    positive, (gamma, phi) = [0, 1, 3, 5], (dispersal.NAMES.index(name) for name in ("gamma", "phi"))
+    positive = [0, 1, 3, 5]
+    (gamma, phi) = (dispersal.NAMES.index(name) for name in ("gamma", "phi"))
     limits[positive] = values[positive, None] * np.exp(
         np.minimum(reach[positive] / values[positive, None], 300)
     )

@@ -38,7 +38,8 @@ def parameters(sigma: np.ndarray) -> np.ndarray:
 
 def from_ellipse(gamma: float, phi: float, psi: float) -> np.ndarray:
     """``sigma`` from the ratio of the axes, the direction of the long one, and the size."""
-    mean, half = psi * (gamma + 1 / gamma) / 2, psi * (gamma - 1 / gamma) / 2
+    mean = psi * (gamma + 1 / gamma) / 2
+    half = psi * (gamma - 1 / gamma) / 2
     return np.array([mean + half * np.cos(2 * phi), mean - half * np.cos(2 * phi), half * np.sin(2 * phi)])
 
 
@@ -65,7 +66,9 @@ def azimuth(phi: float) -> float:
 def jacobian(sigma: np.ndarray) -> np.ndarray:
     """The derivatives of `parameters`, 6 x 3. Those of gamma and phi are zero for a circle."""
     s11, s22, s12, gamma, phi, psi = parameters(sigma)
-    radius, cos, sin = np.hypot((s11 - s22) / 2, s12), np.cos(2 * phi), np.sin(2 * phi)
+    radius = np.hypot((s11 - s22) / 2, s12)
+    cos = np.cos(2 * phi)
+    sin = np.sin(2 * phi)
     d_psi = np.array([s22, s11, -2 * s12]) / (2 * psi)
     d_gamma = (np.array([1 + cos, 1 - cos, 2 * sin]) / 2 - gamma * d_psi) / psi
     d_phi = np.array([-sin, sin, 2 * cos]) / (4 * (radius or np.inf))

@@ -9,8 +9,8 @@ from scipy.spatial import cKDTree
 from geomrf.diagnostics.transdimensional import Convergence, transdimensional_convergence
 from geomrf.inference.chains import Chain
 from geomrf.points.cluster import dispersal
-from geomrf.points.cluster.field import Cloud
 from geomrf.points.cluster.frame import Frame
+from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.mixture import Mixture
 
 _TRACKED = ("central", "contested", "isolated")
@@ -37,10 +37,8 @@ class Draws:
         if not all(
             np.array_equal(a, b) for a, b in zip(vars(sampled_in).values(), vars(frame).values(), strict=True)
         ):
-            sigma, centres = (
-                frame.enter_sigma(sampled_in.leave_sigma(sigma)),
-                frame.enter(sampled_in.leave(centres)),
-            )
+            sigma = frame.enter_sigma(sampled_in.leave_sigma(sigma))
+            centres = frame.enter(sampled_in.leave(centres))
         return cls(len(chains), k, sigma, loglik, centres, np.append(0, np.cumsum(count)))
 
     def mixture(self, draw: int) -> Mixture:
@@ -63,20 +61,22 @@ class Draws:
 
     def located(self, reference: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """For each centre, the mean place of the parent nearest to it, and that parent's rms distance."""
-        target, found = dispersal.whitened(reference.centres, reference.sigma), []
+        target = dispersal.whitened(reference.centres, reference.sigma)
+        found = []
         for centres, _ in self.mixtures(200):
             found.append(centres[cKDTree(dispersal.whitened(centres, reference.sigma)).query(target)[1]])
         return np.mean(found, axis=0), np.sqrt(np.var(found, axis=0).sum(axis=1))
 
-    def tracked(self, cloud: Cloud) -> list[int]:
+    def tracked(self, points: PointGrid) -> list[int]:
         """A point at the heart of a clear cluster, one between two clusters, and the loneliest."""
         best = self.best()
-        certainty, density = best.memberships(cloud).max(axis=1).toarray().ravel(), best.log_sum(cloud)
-        urges = (density + 10 * certainty, 1e-6 * density - certainty, -density)
+        certainty = best.memberships(points).max(axis=1).toarray().ravel()
+        density = best.log_sum(points)
+        priorities = (density + 10 * certainty, 1e-6 * density - certainty, -density)
         chosen: list[int] = []
-        for urge in urges:
-            urge[chosen] = -np.inf
-            chosen.append(int(np.argmax(urge)))
+        for priority in priorities:
+            priority[chosen] = -np.inf
+            chosen.append(int(np.argmax(priority)))
         return chosen
 
     def parents_of(self, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -84,7 +84,8 @@ class Draws:
         places = []
         for part in np.array_split(np.arange(len(self.k)), 1 + len(self.centres) // 500_000):
             starts = self.starts[part[0] : part[-1] + 2]
-            centres, sizes = self.centres[starts[0] : starts[-1]], np.diff(starts)
+            centres = self.centres[starts[0] : starts[-1]]
+            sizes = np.diff(starts)
             s11, s22, s12 = np.repeat(self.sigma[part], sizes, axis=0).T
             dx, dy = (centres - point).T
             score = rng.gumbel(size=len(dx)) - (s22 * dx**2 + s11 * dy**2 - 2 * s12 * dx * dy) / (
@@ -105,9 +106,9 @@ class Draws:
         columns = np.column_stack([np.log(dispersal.size(self.sigma)), dispersal.stretch(self.sigma)])
         return columns.reshape(self.chains, -1, 3)
 
-    def convergence(self, cloud: Cloud, rng: np.random.Generator) -> Convergence:
+    def convergence(self, points: PointGrid, rng: np.random.Generator) -> Convergence:
         """Compare the chains on the dispersal and on the parents of the tracked points."""
-        parents = np.hstack([self.parents_of(cloud.xy[point], rng) for point in self.tracked(cloud)])
+        parents = np.hstack([self.parents_of(points.xy[point], rng) for point in self.tracked(points)])
         values = np.concatenate([self.shape_and_size(), parents.reshape(self.chains, -1, 6)], axis=2)
         names = [
             "log_psi",

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from geomrf._jit import njit
-from geomrf.points.cluster.field import FAST, Cloud, Kernel, cells, decay, exponent, fill, log_likelihood
+from geomrf.points.cluster.kernel_sums import (
+    FAST,
+    Kernel,
+    PointGrid,
+    cells,
+    decay,
+    exponent,
+    fill,
+    log_likelihood,
+)
 
 _MOST_CYCLES = 2000
 _POINTS_PER_CALL = 500_000  # Points times cycles, so that Python sees Ctrl-C in time.
@@ -22,20 +31,23 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def climb(
-    cloud: Cloud,
+def run_em(
+    points: PointGrid,
     centres: np.ndarray,
     sigma: np.ndarray,
     isotropic: bool,
     tolerance: float,
-    rival: float = -np.inf,
+    incumbent: float = -np.inf,
     most: int = _MOST_CYCLES,
 ) -> Solution:
-    """Run EM until a cycle gains less than ``tolerance``, or gains too slowly to pass ``rival``."""
-    theta, steps = np.concatenate([sigma, centres.ravel()]), 0
-    per_call = max(_POINTS_PER_CALL // len(cloud.x), 3)
+    """Run EM until a cycle gains less than ``tolerance``, or gains too slowly to pass ``incumbent``."""
+    theta = np.concatenate([sigma, centres.ravel()])
+    steps = 0
+    per_call = max(_POINTS_PER_CALL // len(points.x), 3)
     for first in range(0, most, per_call):
-        loglik, cycles, done = _climb(cloud, theta, isotropic, tolerance, rival, min(per_call, most - first))
+        loglik, cycles, done = _squarem_cycles(
+            points, theta, isotropic, tolerance, incumbent, min(per_call, most - first)
+        )
         steps += 3 * cycles
         if done:
             break
@@ -43,70 +55,93 @@ def climb(
 
 
 @njit(fastmath=FAST)
-def moments(cloud: Cloud, kernel: Kernel, centres: np.ndarray, total: np.ndarray) -> np.ndarray:
+def moments(points: PointGrid, kernel: Kernel, centres: np.ndarray, total: np.ndarray) -> np.ndarray:
     """For each centre, the sums of 1, dx, dy, dx², dy² and dx dy over points, weighted by membership."""
-    xs, ys, starts, sums = cloud.x, cloud.y, cloud.starts, np.empty((len(centres), 6))
+    xs = points.x
+    ys = points.y
+    starts = points.starts
+    sums = np.empty((len(centres), 6))
     for i in range(len(centres)):
         x, y = centres[i, 0], centres[i, 1]
         w = wx = wy = wxx = wyy = wxy = 0.0
-        bottom, top, left, right = cells(cloud, kernel, x, y)
+        bottom, top, left, right = cells(points, kernel, x, y)
         for row in range(bottom, top):
             for j in range(starts[row, left], starts[row, right]):
                 dx, dy = xs[j] - x, ys[j] - y
                 share = decay(exponent(kernel, dx, dy)) / total[j]
-                w, wx, wy = w + share, wx + share * dx, wy + share * dy
-                wxx, wyy, wxy = wxx + share * dx * dx, wyy + share * dy * dy, wxy + share * dx * dy
-        sums[i, 0], sums[i, 1], sums[i, 2], sums[i, 3], sums[i, 4], sums[i, 5] = w, wx, wy, wxx, wyy, wxy
+                w = w + share
+                wx = wx + share * dx
+                wy = wy + share * dy
+                wxx = wxx + share * dx * dx
+                wyy = wyy + share * dy * dy
+                wxy = wxy + share * dx * dy
+        sums[i, 0] = w
+        sums[i, 1] = wx
+        sums[i, 2] = wy
+        sums[i, 3] = wxx
+        sums[i, 4] = wyy
+        sums[i, 5] = wxy
     return sums
 
 
 @njit
-def _step(cloud: Cloud, theta: np.ndarray, isotropic: bool, total: np.ndarray, after: np.ndarray) -> float:
+def _step(
+    points: PointGrid, theta: np.ndarray, isotropic: bool, total: np.ndarray, after: np.ndarray
+) -> float:
     """Put the EM update of ``theta`` (sigma, then the centres) in ``after``; return the log-likelihood."""
-    trace, det = theta[0] + theta[1], theta[0] * theta[1] - theta[2] ** 2
+    trace = theta[0] + theta[1]
+    det = theta[0] * theta[1] - theta[2] ** 2
     if not (trace > 1e-16 and det > 1e-10 * trace**2):
         return -np.inf
     centres = theta[3:].reshape(-1, 2)
-    sums = moments(cloud, fill(cloud, theta, centres, total), centres, total)
+    sums = moments(points, fill(points, theta, centres, total), centres, total)
     s11 = s22 = s12 = 0.0
     for i in range(len(centres)):
         dx, dy = sums[i, 1] / (sums[i, 0] + 1e-200), sums[i, 2] / (sums[i, 0] + 1e-200)
-        after[3 + 2 * i], after[4 + 2 * i] = centres[i, 0] + dx, centres[i, 1] + dy
+        after[3 + 2 * i] = centres[i, 0] + dx
+        after[4 + 2 * i] = centres[i, 1] + dy
         s11 += sums[i, 3] - sums[i, 1] * dx
         s22 += sums[i, 4] - sums[i, 2] * dy
         s12 += sums[i, 5] - sums[i, 1] * dy
     if isotropic:
         s11, s22, s12 = (s11 + s22) / 2, (s11 + s22) / 2, 0.0
-    after[0], after[1], after[2] = s11 / len(total), s22 / len(total), s12 / len(total)
+    after[0] = s11 / len(total)
+    after[1] = s22 / len(total)
+    after[2] = s12 / len(total)
     return log_likelihood(total, theta, float(len(centres)))
 
 
 @njit
-def _climb(
-    cloud: Cloud, theta: np.ndarray, isotropic: bool, tolerance: float, rival: float, most: int
+def _squarem_cycles(
+    points: PointGrid, theta: np.ndarray, isotropic: bool, tolerance: float, incumbent: float, most: int
 ) -> tuple[float, int, bool]:
     """Cycles of two EM steps, a squared extrapolation (SQUAREM) that is kept if it gains, and a third step."""
-    total, one, two, leap = np.empty(len(cloud.x)), theta.copy(), theta.copy(), theta.copy()
-    previous, longest = -np.inf, 4.0
+    total = np.empty(len(points.x))
+    one = theta.copy()
+    two = theta.copy()
+    extrapolated = theta.copy()
+    previous = -np.inf
+    longest = 4.0
     for cycle in range(most + 1):
-        loglik = _step(cloud, theta, isotropic, total, one)
-        done = loglik == -np.inf or loglik - previous < max(tolerance, (rival - loglik) / 10)
+        loglik = _step(points, theta, isotropic, total, one)
+        done = loglik == -np.inf or loglik - previous < max(tolerance, (incumbent - loglik) / 10)
         if done or cycle == most:
             break
-        previous, plain = loglik, _step(cloud, one, isotropic, total, two)
+        previous = loglik
+        plain = _step(points, one, isotropic, total, two)
         if plain == -np.inf:
             return plain, cycle, True
-        speed = bend = 0.0
+        first_difference = second_difference = 0.0
         for i in range(len(theta)):
             weight = 1 / (theta[0] + theta[1]) if i < 3 else 1.0
-            speed += weight * (one[i] - theta[i]) ** 2
-            bend += weight * (two[i] - 2 * one[i] + theta[i]) ** 2
-        length = min(max(math.sqrt(speed / (bend + 1e-300)), 1.0), longest)
+            first_difference += weight * (one[i] - theta[i]) ** 2
+            second_difference += weight * (two[i] - 2 * one[i] + theta[i]) ** 2
+        length = min(max(math.sqrt(first_difference / (second_difference + 1e-300)), 1.0), longest)
         for i in range(len(theta)):
-            leap[i] = theta[i] + length * (
+            extrapolated[i] = theta[i] + length * (
                 2 * (one[i] - theta[i]) + length * (two[i] - 2 * one[i] + theta[i])
             )
-        if _step(cloud, leap, isotropic, total, theta) >= plain:
+        if _step(points, extrapolated, isotropic, total, theta) >= plain:
             longest *= 2 if length == longest else 1
         else:
             longest = max(length / 4, 1.0)

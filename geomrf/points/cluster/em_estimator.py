@@ -9,10 +9,10 @@ from geomrf._errors import InputError, LimitError, check_choice, check_count, na
 from geomrf._plotting import panels
 from geomrf.base import Estimate
 from geomrf.inference.random import stream
-from geomrf.points.cluster import composite, dispersal, doubts, exact, plots, search
+from geomrf.points.cluster import composite, dispersal, exact, fit_warnings, plots, search
 from geomrf.points.cluster.em import Solution
 from geomrf.points.cluster.estimator import ClusterEstimator
-from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.frame import FramedPattern
 from geomrf.points.cluster.louis import known_parents_covariance
 from geomrf.points.cluster.maps import Ensemble
 from geomrf.points.cluster.mixture import Mixture
@@ -20,7 +20,7 @@ from geomrf.points.cluster.priors import check_k_range
 
 
 class _Data(NamedTuple):
-    framed: Framed
+    framed: FramedPattern
     low: int
     high: int
 
@@ -97,7 +97,7 @@ class ClusterProcess(ClusterEstimator):
         check_choice("method", self.method, ("composite_em", "exact"))
         check_choice("isotropic", self.isotropic, (False, True))
         check_count("restarts", 0 if self.restarts is None else self.restarts, 0)
-        framed = Framed.of(X, y, self.window)
+        framed = FramedPattern.of(X, y, self.window)
         if self.method == "exact" and framed.n > exact.MOST_POINTS:
             raise LimitError(
                 f"method='exact' takes up to {exact.MOST_POINTS} points, since its time triples with each, and X "
@@ -109,34 +109,35 @@ class ClusterProcess(ClusterEstimator):
                 f"k_range reaches {high:,}, but with {framed.places:,} distinct points the likelihood has no "
                 f"maximum above {framed.places - 2:,} clusters. Lower it, or use BayesianClusterProcess."
             )
-        doubts.check_repeats(framed)
+        fit_warnings.check_repeats(framed)
         return _Data(framed, low, high)
 
     def _fit(self, data: _Data, seed: int) -> Estimate:
-        framed, frame = data.framed, data.framed.frame
+        framed = data.framed
+        frame = data.framed.frame
         solutions = self._solutions(data, seed)
         counts = np.array([len(solution.centres) for solution in solutions])
         found = (self._exact if self.method == "exact" else self._composite)(framed, solutions, counts)
         if not found.converged:
             warn("The maximisation did not converge. Try another k_range, or BayesianClusterProcess.")
         remedy = "Widen k_range, or use BayesianClusterProcess, which copes with very small clusters."
-        doubts.check_limits(counts, found.weights, data.low, data.high, remedy)
+        fit_warnings.check_limits(counts, found.weights, data.low, data.high, remedy)
 
-        best, sigma = int(np.argmax(found.weights)), frame.leave_sigma(found.sigma)
+        best = int(np.argmax(found.weights))
+        sigma = frame.leave_sigma(found.sigma)
         to_plane = frame.scale**2 * np.eye(3) if self.isotropic else frame.leave_sigma(np.eye(3)).T
         slope = dispersal.jacobian(sigma) @ to_plane
-        params, cov = (
-            pd.Series(dispersal.parameters(sigma), dispersal.NAMES),
-            slope @ found.covariance @ slope.T,
-        )
+        params = pd.Series(dispersal.parameters(sigma), dispersal.NAMES)
+        cov = slope @ found.covariance @ slope.T
         mixture = Mixture(solutions[best].centres, found.sigmas[best])
-        outside = doubts.edge_share(framed, found.sigma)
-        doubts.check_edge(framed, outside, np.sqrt(cov[5, 5]) / params["psi"])
+        outside = fit_warnings.edge_share(framed, found.sigma)
+        fit_warnings.check_edge(framed, outside, np.sqrt(cov[5, 5]) / params["psi"])
 
-        index, order = pd.Index(counts, name="k"), np.argsort(mixture.centres[:, 0].round(6), kind="stable")
+        index = pd.Index(counts, name="k")
+        order = np.argsort(mixture.centres[:, 0].round(6), kind="stable")
         table = pd.DataFrame(dispersal.parameters(frame.leave_sigma(found.sigmas)), index, dispersal.NAMES)
         table.insert(0, "loglik", found.logliks + framed.n * framed.log_jacobian)
-        sizes = np.maximum(mixture.memberships(framed.cloud).sum(axis=0), 1)
+        sizes = np.maximum(mixture.memberships(framed.points).sum(axis=0), 1)
         extras = {
             "k_probabilities": pd.Series(found.weights, index),
             "by_k": table,
@@ -154,7 +155,7 @@ class ClusterProcess(ClusterEstimator):
 
     def _solutions(self, data: _Data, seed: int) -> list[Solution]:
         found = search.fit_counts(
-            data.framed.cloud,
+            data.framed.points,
             data.low,
             data.high,
             every=self.k_range is not None,
@@ -174,9 +175,9 @@ class ClusterProcess(ClusterEstimator):
             )
         return [solution for k, solution in found.items() if k not in collapsed]
 
-    def _composite(self, framed: Framed, solutions: list[Solution], counts: np.ndarray) -> _Outcome:
+    def _composite(self, framed: FramedPattern, solutions: list[Solution], counts: np.ndarray) -> _Outcome:
         isotropic = bool(self.isotropic)
-        sigma, covariance, weights, sigmas, flat = composite.average(framed.cloud, solutions, isotropic)
+        sigma, covariance, weights, sigmas, flat = composite.average(framed.points, solutions, isotropic)
         if flat > 0.05:
             warn(
                 f"Fits with {flat:.0%} of the weight are not at a proper maximum, so the errors are too small."
@@ -187,28 +188,28 @@ class ClusterProcess(ClusterEstimator):
                 "Few large clusters and many small ones fit about equally well, so their average describes "
                 "neither. Read k_table(), and narrow k_range to the scale of interest."
             )
-        best, steps = solutions[np.argmax(weights)], sum(solution.steps for solution in solutions)
-        doubts.check_clustered(framed, search.bic(best, framed.n, isotropic) / 2)
+        best = solutions[np.argmax(weights)]
+        steps = sum(solution.steps for solution in solutions)
+        fit_warnings.check_clustered(framed, search.bic(best, framed.n, isotropic) / 2)
         logliks = np.array([solution.loglik for solution in solutions])
         converged = bool(weights @ [solution.converged for solution in solutions] > 0.95)
         method = f"composite EM over k from {counts[0]} to {counts[-1]}, weighted by BIC"
         return _Outcome(method, sigma, covariance, weights, sigmas, logliks, best.loglik, steps, converged)
 
-    def _exact(self, framed: Framed, solutions: list[Solution], counts: np.ndarray) -> _Outcome:
+    def _exact(self, framed: FramedPattern, solutions: list[Solution], counts: np.ndarray) -> _Outcome:
         starts = [
             solution.sigma * framed.n / (framed.n - k) for k, solution in zip(counts, solutions, strict=True)
         ]
-        edges, isotropic = framed.edges(starts[-1]), bool(self.isotropic)
-        fit = exact.maximise(framed.cloud.xy, edges, framed.shape.area, starts, counts, isotropic)
+        edges = framed.edges(starts[-1])
+        isotropic = bool(self.isotropic)
+        fit = exact.maximise(framed.points.xy, edges, framed.shape.area, starts, counts, isotropic)
         covariance = fit.covariance
         if covariance is None:
             warn("The likelihood is flat at its maximum, so the errors shown are too small.")
             covariance = known_parents_covariance(fit.sigma, framed.n, isotropic)
-        doubts.check_clustered(framed, fit.loglik)
-        method, sigmas = (
-            f"exact likelihood over k from {counts[0]} to {counts[-1]}",
-            np.tile(fit.sigma, (len(counts), 1)),
-        )
+        fit_warnings.check_clustered(framed, fit.loglik)
+        method = f"exact likelihood over k from {counts[0]} to {counts[-1]}"
+        sigmas = np.tile(fit.sigma, (len(counts), 1))
         return _Outcome(
             method,
             fit.sigma,
@@ -222,11 +223,12 @@ class ClusterProcess(ClusterEstimator):
         )
 
     @property
-    def _framed(self) -> Framed:
+    def _framed(self) -> FramedPattern:
         return self._data.framed
 
     def _ensemble(self, most: int) -> Ensemble:
-        frame, extras = self._framed.frame, self._estimate.extras
+        frame = self._framed.frame
+        extras = self._estimate.extras
         counts = list(extras["centers_by_k"])
         sigmas = frame.enter_sigma(extras["by_k"].loc[counts, list(dispersal.NAMES[:3])].to_numpy())
         mixtures = [
@@ -269,7 +271,8 @@ class ClusterProcess(ClusterEstimator):
 
     def plot(self) -> Any:
         """The map, the probability and BIC of each k, and the rose of directions. Returns the figure."""
-        table, directions = self.k_table(), None
+        table = self.k_table()
+        directions = None
         if not self.isotropic:
             x, y = stream(self._estimate.seed, "rose").multivariate_normal(*self._stretch(), 4000).T
             directions = np.arctan2(y, x) / 2

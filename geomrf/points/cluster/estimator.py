@@ -16,8 +16,8 @@ from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.window import Window
 from geomrf.inference.random import stream
 from geomrf.points.cluster import dispersal, maps, plots, simulation
-from geomrf.points.cluster.field import Cloud
-from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.frame import FramedPattern
+from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.mixture import Mixture
 
 _MOST_SIMULATED = 20_000_000
@@ -31,7 +31,7 @@ class ClusterEstimator(SpatialEstimator):
     isotropic: bool
 
     @property
-    def _framed(self) -> Framed:
+    def _framed(self) -> FramedPattern:
         raise NotImplementedError
 
     def _ensemble(self, most: int) -> maps.Ensemble:
@@ -77,13 +77,15 @@ class ClusterEstimator(SpatialEstimator):
     @property
     def centers_(self) -> gpd.GeoDataFrame:
         """The likely parents: ``cluster``, its expected ``size`` in points, and the ``std`` of its place."""
-        extras, sizes = self._estimate.extras, self._fitted_labels[2]
+        extras = self._estimate.extras
+        sizes = self._fitted_labels[2]
         columns = {"cluster": np.arange(len(sizes)), "size": sizes, "std": extras["center_std"]}
         return self._framed.window.points(extras["centers"], **columns)
 
     def ellipses(self, level: float = 0.95) -> gpd.GeoDataFrame:
         """Around each centre, the polygon that holds a share ``level`` of its offspring, with its axes."""
-        level, plane = check_between("level", level, 0, 1), self._framed.window.plane
+        level = check_between("level", level, 0, 1)
+        plane = self._framed.window.plane
         centers = self.centers_
         shapes = plane.restore_shapes(maps.ellipses(self._estimate.extras["centers"], self._sigma, level))
         if plane.metric != plane.source:  # Keep each ellipse in one piece, beside its centre.
@@ -101,7 +103,9 @@ class ClusterEstimator(SpatialEstimator):
 
     def _labels(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For points of the plane: the likeliest cluster and its probability; and each cluster's size."""
-        ensemble, reference, parts = self._ensemble(100), self._reference, []
+        ensemble = self._ensemble(100)
+        reference = self._reference
+        parts = []
         for first in range(0, len(xy), _BLOCK):
             shares = ensemble.memberships(self._framed.frame.enter(xy[first : first + _BLOCK]), reference)
             parts.append((shares.argmax(axis=1), shares.max(axis=1).toarray().ravel(), shares.sum(axis=0)))
@@ -145,18 +149,17 @@ class ClusterEstimator(SpatialEstimator):
         return pattern.layer({"prediction": labels.copy(), "certainty": certainty.copy()})
 
     def _raster(self, canvas: Canvas) -> xr.Dataset:
-        framed, grid = self._framed, canvas.grid
+        framed = self._framed
+        grid = canvas.grid
         row, column = np.divmod(np.argmax(canvas.inside), grid.shape[1])
         corners = grid.locate(column + np.array([0, 1, 0]), row + np.array([0, 0, 1]))
         corners = framed.frame.enter(framed.window.plane.project(corners, grid.crs))
         cell = float(np.hypot(*(corners[1:] - corners[0]).T).max())
-        cloud, order = Cloud.of(framed.frame.enter(canvas.xy))
-        mean, std = self._ensemble(200).offspring_surface(cloud, framed.edges(self._reference.sigma), cell)
-        parents = self._ensemble(1000).parent_surface(cloud, self._blur(), cell)
-        bands, back = (
-            {"prediction": framed.n * mean, "std": framed.n * std, "parent_intensity": parents},
-            np.argsort(order),
-        )
+        points, order = PointGrid.of(framed.frame.enter(canvas.xy))
+        mean, std = self._ensemble(200).offspring_surface(points, framed.edges(self._reference.sigma), cell)
+        parents = self._ensemble(1000).parent_surface(points, self._blur(), cell)
+        bands = {"prediction": framed.n * mean, "std": framed.n * std, "parent_intensity": parents}
+        back = np.argsort(order)
         return canvas.dataset({name: band[back] / framed.frame.scale**2 for name, band in bands.items()})
 
     def _layers(self, raster: bool) -> dict[str, Any]:
@@ -172,7 +175,8 @@ class ClusterEstimator(SpatialEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log density of the points of ``X`` as further offspring of the fitted parents."""
         framed = self._framed
-        xy, edges = framed.frame.enter(self._read(X).xy), framed.edges(self._reference.sigma)
+        xy = framed.frame.enter(self._read(X).xy)
+        edges = framed.edges(self._reference.sigma)
         return float(self._ensemble(200).log_density(xy, edges).mean() + framed.log_jacobian)
 
     def sample(
@@ -205,7 +209,7 @@ class ClusterEstimator(SpatialEstimator):
         check_count("n_samples", n_samples)
         check_count("n_sweeps", 1 if n_sweeps is None else n_sweeps, 0)
         fitted = self.__sklearn_is_fitted__() or params is None
-        window, count = self._stage(X, self._framed.window if fitted else None)
+        window, count = self._sampling_window(X, self._framed.window if fitted else None)
         growth = window.area / self._framed.window.area if fitted else np.nan
         sigma, k = (
             (None, None)
@@ -223,7 +227,8 @@ class ClusterEstimator(SpatialEstimator):
             raise LimitError(
                 f"sample returns up to {_MOST_SIMULATED:,} points at once. Ask for fewer at a time."
             )
-        seed, parts = self._sampling_seed(random_state), []
+        seed = self._sampling_seed(random_state)
+        parts = []
         for number in range(n_samples):
             rng = stream(seed, "sample", number)
             drawn = self._random_parameters(rng) if sigma is None or k is None else (sigma, k)
@@ -236,7 +241,7 @@ class ClusterEstimator(SpatialEstimator):
         xy, labels = (np.concatenate(part) for part in zip(*parts, strict=True))
         return window.points(xy, sample=np.repeat(np.arange(n_samples), count), cluster=labels)
 
-    def _stage(self, X: Any, fitted: Window | None) -> tuple[Window, int | None]:
+    def _sampling_window(self, X: Any, fitted: Window | None) -> tuple[Window, int | None]:
         """The window to simulate in, and the number of points if ``X`` has points."""
         if X is None:
             return fitted or Window.given(self.window), None
@@ -249,7 +254,8 @@ class ClusterEstimator(SpatialEstimator):
         return pattern.window, pattern.n
 
     def _cluster_facts(self) -> dict[str, str]:
-        probabilities, (minor, major) = self.k_probabilities_, dispersal.deviations(self._sigma)
+        probabilities = self.k_probabilities_
+        (minor, major) = dispersal.deviations(self._sigma)
         ends = probabilities.index[np.searchsorted(probabilities.cumsum().to_numpy(), [0.025, 0.975])]
         facts = self._framed.pattern.facts()
         facts["Clusters"] = f"most likely {probabilities.idxmax()}; 95% from {ends[0]} to {ends[1]}"

@@ -10,7 +10,7 @@ from geomrf.diagnostics.batch_means import batch_means_error
 from geomrf.diagnostics.mixing import effective_sample_size
 from geomrf.points.cluster import dispersal
 from geomrf.points.cluster.draws import Draws
-from geomrf.points.cluster.field import Cloud
+from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.problem import Problem
 
 _PRIOR_SHARE = 0.1  # Of the imagined draws from the prior in the robust harmonic mean.
@@ -35,20 +35,23 @@ def robust_harmonic_mean(logliks: np.ndarray) -> float:
     return float(low)
 
 
-def _classification_loglik(draws: Draws, draw: int, cloud: Cloud, rng: np.random.Generator) -> float:
+def _classification_loglik(draws: Draws, draw: int, points: PointGrid, rng: np.random.Generator) -> float:
     mixture = draws.mixture(draw)
-    offsets = dispersal.whitened(cloud.xy - mixture.centres[mixture.allocate(cloud, rng)], mixture.sigma)
+    offsets = dispersal.whitened(points.xy - mixture.centres[mixture.allocate(points, rng)], mixture.sigma)
     return float(-0.5 * np.sum(offsets**2) - len(offsets) * np.log(2 * np.pi * dispersal.size(mixture.sigma)))
 
 
 def k_table(draws: Draws, problem: Problem, rng: np.random.Generator) -> pd.DataFrame:
     """P(k) by visits, with its Monte Carlo error, and by each approximation to the marginal likelihood."""
     counts, visits = np.unique(draws.k, return_counts=True)
-    cloud, log_n, rows = problem.framed.cloud, np.log(problem.framed.n), []
+    points = problem.framed.points
+    log_n = np.log(problem.framed.n)
+    rows = []
     for k in counts:
-        logliks, size = draws.loglik[draws.k == k], 2 * k + (1 if problem.isotropic else 3)
+        logliks = draws.loglik[draws.k == k]
+        size = 2 * k + (1 if problem.isotropic else 3)
         chosen = draws.spaced(max(2000 // len(counts), 10), k)
-        sorted_logliks = np.array([_classification_loglik(draws, draw, cloud, rng) for draw in chosen])
+        sorted_logliks = np.array([_classification_loglik(draws, draw, points, rng) for draw in chosen])
         criteria = {
             "bic": logliks - size * log_n / 2,
             "aic": logliks - size,
@@ -91,8 +94,8 @@ def reweighted(draws: Draws, problem: Problem, priors: Mapping[str, np.ndarray])
         )
         # So does a prior that is far keener than the fitted one on the next k beyond the visits.
         with np.errstate(invalid="ignore"):
-            keener = np.diff(log_prior - problem.log_prior)
-        ends = counts[[0, -1]][[keener[counts[0] - 1] < -2, keener[counts[-1]] > 2]]
+            log_prior_slope = np.diff(log_prior - problem.log_prior)
+        ends = counts[[0, -1]][[log_prior_slope[counts[0] - 1] < -2, log_prior_slope[counts[-1]] > 2]]
         doubtful = weights[np.isin(draws.k, [*counts[rare], *ends])].sum()
         phi = np.angle(weights @ np.exp(2j * values[:, 4])) / 2
         rows.append(

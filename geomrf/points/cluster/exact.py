@@ -14,7 +14,7 @@ from scipy.special import gammaln, logsumexp
 
 from geomrf._jit import njit
 from geomrf.points.cluster import dispersal
-from geomrf.points.cluster.field import exponent, make_kernel
+from geomrf.points.cluster.kernel_sums import exponent, make_kernel
 from geomrf.points.cluster.mass import mass_inside
 
 MOST_POINTS = 16
@@ -37,9 +37,11 @@ def log_likelihoods(
     xy: np.ndarray, edges: np.ndarray, area: float, sigma: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """The log density of the points given sigma and each number of parents, uniform in the window."""
-    n, log_normal = len(xy), np.log(2 * np.pi * dispersal.size(sigma))
+    n = len(xy)
+    log_normal = np.log(2 * np.pi * dispersal.size(sigma))
     sums = _partition_sums(_block_integrals(xy, edges, sigma), min(int(counts.max()), n))
-    blocks, k = np.arange(1, len(sums) + 1), counts[:, None]
+    blocks = np.arange(1, len(sums) + 1)
+    k = counts[:, None]
     terms = np.log(np.maximum(sums, 1e-300)) + (blocks - n) * log_normal - blocks * np.log(area)
     labellings = np.where(blocks <= k, gammaln(k + 1) - gammaln(np.maximum(k - blocks, 0) + 1), -np.inf)
     return logsumexp(terms + labellings, axis=1) - n * np.log(counts)
@@ -81,10 +83,12 @@ def maximise(
     start = min(points, key=loss)
     bounds = [(start[0] - 8, start[0] + 8), (-6, 6), (-6, 6)][:free]
     found = minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6, "ftol": 1e-11})
-    v, steps = found.x, 0.01 * np.eye(free)
+    v = found.x
+    steps = 0.01 * np.eye(free)
     hessian = np.zeros((free, free))
     for i, j in zip(*np.triu_indices(free), strict=True):
-        a, b = steps[i], steps[j]
+        a = steps[i]
+        b = steps[j]
         hessian[i, j] = hessian[j, i] = (
             loss(v + a + b) - loss(v + a - b) - loss(v - a + b) + loss(v - a - b)
         ) / 4e-4
@@ -100,7 +104,9 @@ def maximise(
 @njit
 def _block_integrals(xy: np.ndarray, edges: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """For each subset, the integral of its kernels' product over the parent's place, over 2 pi psi."""
-    kernel, result, narrow = make_kernel(sigma, 1.0), np.zeros(1 << len(xy)), np.empty(3)
+    kernel = make_kernel(sigma, 1.0)
+    result = np.zeros(1 << len(xy))
+    narrow = np.empty(3)
     for subset in range(1, len(result)):
         size = x = y = scatter = 0.0
         for j in range(len(xy)):
@@ -109,7 +115,9 @@ def _block_integrals(xy: np.ndarray, edges: np.ndarray, sigma: np.ndarray) -> np
                 dx, dy = xy[j, 0] - x, xy[j, 1] - y
                 scatter += exponent(kernel, dx, dy) * (size - 1) / size
                 x, y = x + dx / size, y + dy / size
-        narrow[0], narrow[1], narrow[2] = sigma[0] / size, sigma[1] / size, sigma[2] / size
+        narrow[0] = sigma[0] / size
+        narrow[1] = sigma[1] / size
+        narrow[2] = sigma[2] / size
         if scatter < 300:
             result[subset] = math.exp(-scatter) / size * mass_inside(edges, narrow, x, y)
     return result
@@ -118,7 +126,8 @@ def _block_integrals(xy: np.ndarray, edges: np.ndarray, sigma: np.ndarray) -> np
 @njit
 def _partition_sums(weights: np.ndarray, most: int) -> np.ndarray:
     """The sum over partitions into 1 to ``most`` blocks of the product of the blocks' weights."""
-    sums, full = np.zeros((len(weights) // 2, most + 1)), len(weights) - 1
+    sums = np.zeros((len(weights) // 2, most + 1))
+    full = len(weights) - 1
     sums[0, 0] = 1.0
     result = np.zeros(most + 1)
     # The block that holds a set's first point is chosen first, so of the sets with point 0 only the full one

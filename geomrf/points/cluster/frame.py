@@ -16,7 +16,7 @@ from geomrf._errors import InputError, LimitError
 from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.window import Window
 from geomrf.points.cluster import dispersal
-from geomrf.points.cluster.field import Cloud
+from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.mass import polygon_edges
 
 MOST_POINTS = 200_000
@@ -68,13 +68,13 @@ def _turned(sigma: np.ndarray, rotation: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Framed:
+class FramedPattern:
     """A pattern with its frame, and its points and window in that frame."""
 
     pattern: Pattern
     frame: Frame
-    cloud: Cloud
-    #: The row of the pattern from which each point of the cloud came.
+    points: PointGrid
+    #: The row of the pattern from which each point of the grid came.
     order: np.ndarray
     shape: shapely.Geometry
 
@@ -88,8 +88,8 @@ class Framed:
                 "the area, or a random share of the points (X.sample), which has the same dispersal."
             )
         frame = Frame.around(pattern.xy)
-        cloud, order = Cloud.of(frame.enter(pattern.xy))
-        return cls(pattern, frame, cloud, order, shapely.transform(pattern.window.shape, frame.enter))
+        points, order = PointGrid.of(frame.enter(pattern.xy))
+        return cls(pattern, frame, points, order, shapely.transform(pattern.window.shape, frame.enter))
 
     @property
     def n(self) -> int:

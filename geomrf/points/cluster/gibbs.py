@@ -10,26 +10,26 @@ import math
 import numpy as np
 
 from geomrf._jit import njit
-from geomrf.points.cluster.field import FAST, Cloud, Kernel, cells, decay, exponent, nearest
+from geomrf.points.cluster.kernel_sums import FAST, Kernel, PointGrid, cells, decay, exponent, nearest
 from geomrf.points.cluster.mass import masses
 from geomrf.points.cluster.model import (
     CENTER,
     DISPERSAL,
-    FREEDOM,
     INSIDE,
     MASS,
+    PRIOR_DEGREES,
     Model,
-    anywhere,
     copy_row,
     offset,
     place,
     totals,
+    uniform_parent,
 )
 
 
 @njit(fastmath=FAST)
 def allocate(
-    cloud: Cloud,
+    points: PointGrid,
     kernel: Kernel,
     parents: np.ndarray,
     total: np.ndarray,
@@ -37,12 +37,15 @@ def allocate(
     rng: np.random.Generator,
 ) -> None:
     """Draw each point's parent: the one whose kernel uses up a uniform share of the point's sum."""
-    xs, ys, starts, left_over = cloud.x, cloud.y, cloud.starts, np.empty(len(total))
+    xs = points.x
+    ys = points.y
+    starts = points.starts
+    left_over = np.empty(len(total))
     for j in range(len(total)):
         left_over[j] = (1 - rng.random()) * total[j]
     for i in range(len(parents)):
         x, y = parents[i, 0], parents[i, 1]
-        bottom, top, left, right = cells(cloud, kernel, x, y)
+        bottom, top, left, right = cells(points, kernel, x, y)
         for row in range(bottom, top):
             for j in range(starts[row, left], starts[row, right]):
                 labels[j] = i if left_over[j] > 0 else labels[j]
@@ -55,19 +58,20 @@ def allocate(
 @njit
 def update_centres(
     model: Model,
-    cloud: Cloud,
+    points: PointGrid,
     kernel: Kernel,
     sigma: np.ndarray,
     parents: np.ndarray,
     labels: np.ndarray,
-    tally: np.ndarray,
+    move_counts: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """Move every parent, given its offspring."""
-    sums, new = np.zeros((len(parents), 3)), np.empty((1, 4))
+    sums = np.zeros((len(parents), 3))
+    new = np.empty((1, 4))
     for j in range(len(labels)):
-        sums[labels[j], 0] += cloud.x[j]
-        sums[labels[j], 1] += cloud.y[j]
+        sums[labels[j], 0] += points.x[j]
+        sums[labels[j], 1] += points.y[j]
         sums[labels[j], 2] += 1
     mass, k = totals(parents)
     for i in range(len(parents)):
@@ -75,108 +79,120 @@ def update_centres(
         mean_x, mean_y = sums[i, 0] / max(size, 1.0), sums[i, 1] / max(size, 1.0)
         for walk in range(1 + model.corrected):
             dx, dy = offset(sigma, (1 + walk) / math.sqrt(max(size, 1.0)), rng)
-            x, y, log_ratio = mean_x + dx, mean_y + dy, 0.0
+            x = mean_x + dx
+            y = mean_y + dy
+            log_ratio = 0.0
             if walk:
                 x, y = parents[i, 0] + dx, parents[i, 1] + dy
                 before = exponent(kernel, parents[i, 0] - mean_x, parents[i, 1] - mean_y)
                 log_ratio = size * (before - exponent(kernel, x - mean_x, y - mean_y))
             elif size == 0:
-                x, y = anywhere(model.domain, rng)
-            tally[CENTER, 0] += 1
+                x, y = uniform_parent(model.domain, rng)
+            move_counts[CENTER, 0] += 1
             if not place(model, sigma, x, y, new, 0):
                 continue
             if model.corrected:
-                new_mass, new_k = (
-                    mass + new[0, MASS] - parents[i, MASS],
-                    k + int(new[0, INSIDE] - parents[i, INSIDE]),
-                )
+                new_mass = mass + new[0, MASS] - parents[i, MASS]
+                new_k = k + int(new[0, INSIDE] - parents[i, INSIDE])
                 log_ratio += (
                     model.log_prior[new_k] - model.log_prior[k] - len(labels) * math.log(new_mass / mass)
                 )
                 if not log_ratio > -rng.standard_exponential():
                     continue
-                mass, k = new_mass, new_k
+                mass = new_mass
+                k = new_k
             copy_row(new, 0, parents, i)
-            tally[CENTER, 1] += 1
+            move_counts[CENTER, 1] += 1
 
 
 @njit
 def update_dispersal(
     model: Model,
-    cloud: Cloud,
+    points: PointGrid,
     sigma: np.ndarray,
     parents: np.ndarray,
     labels: np.ndarray,
-    tally: np.ndarray,
+    move_counts: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """Change ``sigma``, and the parents' masses with it, given the offsets of the offspring."""
-    n, scatter = len(labels), np.zeros(3)
-    scatter[0] = scatter[1] = FREEDOM * model.variance
+    n = len(labels)
+    scatter = np.zeros(3)
+    scatter[0] = scatter[1] = PRIOR_DEGREES * model.variance
     for j in range(n):
-        dx, dy = cloud.x[j] - parents[labels[j], 0], cloud.y[j] - parents[labels[j], 1]
+        dx, dy = points.x[j] - parents[labels[j], 0], points.y[j] - parents[labels[j], 1]
         scatter[0], scatter[1], scatter[2] = scatter[0] + dx * dx, scatter[1] + dy * dy, scatter[2] + dx * dy
-    freedom, new = n + FREEDOM, np.empty(3)
+    degrees = n + PRIOR_DEGREES
+    new = np.empty(3)
     for walk in range(1 + model.corrected):
         log_ratio = 0.0
         if walk:
-            _wander(sigma, 1.2 / math.sqrt(freedom), model.isotropic, new, rng)
-            log_ratio = _log_conditional(new, scatter, freedom) - _log_conditional(sigma, scatter, freedom)
+            _random_walk(sigma, 1.2 / math.sqrt(degrees), model.isotropic, new, rng)
+            log_ratio = _log_conditional(new, scatter, degrees) - _log_conditional(sigma, scatter, degrees)
         else:
-            _inverse_wishart(scatter, freedom, model.isotropic, new, rng)
-        tally[DISPERSAL, 0] += 1
+            _inverse_wishart(scatter, degrees, model.isotropic, new, rng)
+        move_counts[DISPERSAL, 0] += 1
         if model.corrected:
             kept = masses(model.edges, new, parents)
             log_ratio -= n * math.log(kept.sum() / totals(parents)[0])
-            if not (log_ratio > -rng.standard_exponential() and new[0] + new[1] < model.widest):
+            if not (log_ratio > -rng.standard_exponential() and new[0] + new[1] < model.largest_trace):
                 continue
             for i in range(len(parents)):
                 parents[i, MASS] = kept[i]
-        sigma[0], sigma[1], sigma[2] = new[0], new[1], new[2]
-        tally[DISPERSAL, 1] += 1
+        sigma[0] = new[0]
+        sigma[1] = new[1]
+        sigma[2] = new[2]
+        move_counts[DISPERSAL, 1] += 1
 
 
 @njit
-def _log_conditional(sigma: np.ndarray, scatter: np.ndarray, freedom: float) -> float:
-    """The conjugate conditional, against the invariant measure under which `_wander` is symmetric."""
+def _log_conditional(sigma: np.ndarray, scatter: np.ndarray, degrees: float) -> float:
+    """The conjugate conditional, against the invariant measure under which `_random_walk` is symmetric."""
     det = sigma[0] * sigma[1] - sigma[2] ** 2
     trace = (scatter[0] * sigma[1] + scatter[1] * sigma[0] - 2 * scatter[2] * sigma[2]) / det
-    return -0.5 * (freedom * math.log(det) + trace)
+    return -0.5 * (degrees * math.log(det) + trace)
 
 
 @njit
-def _sandwich(outer: np.ndarray, m11: float, m22: float, m12: float, out: np.ndarray) -> None:
+def _congruence(outer: np.ndarray, m11: float, m22: float, m12: float, out: np.ndarray) -> None:
     """L M L', where L is the Cholesky factor of ``outer``."""
     a = math.sqrt(outer[0])
     b = outer[2] / a
     c = math.sqrt(outer[1] - b * b)
-    out[0], out[1], out[2] = a * a * m11, b * b * m11 + 2 * b * c * m12 + c * c * m22, a * (b * m11 + c * m12)
+    out[0] = a * a * m11
+    out[1] = b * b * m11 + 2 * b * c * m12 + c * c * m22
+    out[2] = a * (b * m11 + c * m12)
 
 
 @njit
 def _inverse_wishart(
-    scatter: np.ndarray, freedom: float, isotropic: bool, out: np.ndarray, rng: np.random.Generator
+    scatter: np.ndarray, degrees: float, isotropic: bool, out: np.ndarray, rng: np.random.Generator
 ) -> None:
     if isotropic:
-        out[0] = out[1] = (scatter[0] + scatter[1]) / (2 * rng.standard_gamma(freedom))
+        out[0] = out[1] = (scatter[0] + scatter[1]) / (2 * rng.standard_gamma(degrees))
         out[2] = 0.0
         return
     # The inverse of Bartlett's standard Wishart matrix.
-    first, second = 2 * rng.standard_gamma(freedom / 2), 2 * rng.standard_gamma((freedom - 1) / 2)
+    first = 2 * rng.standard_gamma(degrees / 2)
+    second = 2 * rng.standard_gamma((degrees - 1) / 2)
     shear = rng.standard_normal() / math.sqrt(first)
-    _sandwich(scatter, 1 / first + shear**2 / second, 1 / second, -shear / second, out)
+    _congruence(scatter, 1 / first + shear**2 / second, 1 / second, -shear / second, out)
 
 
 @njit
-def _wander(
+def _random_walk(
     sigma: np.ndarray, step: float, isotropic: bool, out: np.ndarray, rng: np.random.Generator
 ) -> None:
     """L exp(S) L' for a small symmetric S whose law is the same in every direction."""
     scale = math.exp(step * rng.standard_normal())
     if isotropic:
-        out[0], out[1], out[2] = sigma[0] * scale, sigma[0] * scale, 0.0
+        out[0] = sigma[0] * scale
+        out[1] = sigma[0] * scale
+        out[2] = 0.0
         return
-    p, q = step * rng.standard_normal(), step * rng.standard_normal()
+    p = step * rng.standard_normal()
+    q = step * rng.standard_normal()
     radius = math.sqrt(p * p + q * q) + 1e-300
-    even, odd = scale * math.cosh(radius), scale * math.sinh(radius) / radius
-    _sandwich(sigma, even + odd * p, even - odd * p, odd * q, out)
+    even = scale * math.cosh(radius)
+    odd = scale * math.sinh(radius) / radius
+    _congruence(sigma, even + odd * p, even - odd * p, odd * q, out)

@@ -12,17 +12,17 @@ import math
 import numpy as np
 
 from geomrf._jit import inlined, njit
-from geomrf.points.cluster.field import (
-    Cloud,
-    Field,
+from geomrf.points.cluster.kernel_sums import (
     Kernel,
-    change,
+    KernelSums,
+    PointGrid,
+    commit_or_undo,
     exponent,
     fill,
     log_sum,
     nearest,
     reset,
-    settle,
+    try_change,
 )
 from geomrf.points.cluster.model import (
     BIRTH,
@@ -33,11 +33,11 @@ from geomrf.points.cluster.model import (
     RELOCATE,
     SPLIT,
     Model,
-    anywhere,
     copy_row,
     offset,
     place,
     totals,
+    uniform_parent,
 )
 
 _SPLIT_SCALE = 0.75  # The two halves move this many dispersal deviations, each its own way.
@@ -47,8 +47,8 @@ _UNIFORM_BIRTHS = 0.4  # The other births fall around a random point.
 @njit
 def jump(
     model: Model,
-    cloud: Cloud,
-    field: Field,
+    points: PointGrid,
+    sums: KernelSums,
     kernel: Kernel,
     sigma: np.ndarray,
     parents: np.ndarray,
@@ -56,29 +56,36 @@ def jump(
     attempts: int,
     pair_shares: tuple[float, float],
     power: float,
-    tally: np.ndarray,
+    move_counts: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[int, Kernel]:
     """Attempt moves on the first ``count`` parents, and return the new count and the field's kernel.
 
     ``pair_shares`` are the probabilities of split-or-combine and of birth-or-death; the rest relocate. The
-    likelihood is raised to ``power``. ``tally`` counts attempts and acceptances by move.
+    likelihood is raised to ``power``. ``move_counts`` counts attempts and acceptances by move.
     """
-    n, area, new = len(cloud.x), model.domain.area, np.empty((2, 4))
+    n = len(points.x)
+    area = model.domain.area
+    new = np.empty((2, 4))
     mass, k = totals(parents[:count])
     normal = 2 * math.pi * math.sqrt(sigma[0] * sigma[1] - sigma[2] ** 2)
     # The density of a birth, over the uniform one, is _UNIFORM_BIRTHS + lure * (its kernel's sum over points).
-    lure = (1 - _UNIFORM_BIRTHS) * area / (n * normal)
+    near_point_weight = (1 - _UNIFORM_BIRTHS) * area / (n * normal)
     for _ in range(attempts):
-        u, down = rng.random(), rng.random() < 0.5
+        u = rng.random()
+        down = rng.random() < 0.5
         move = SPLIT + down if u < pair_shares[0] else BIRTH + down
         move = RELOCATE if u >= pair_shares[0] + pair_shares[1] else move
-        tally[move, 0] += 1
+        move_counts[move, 0] += 1
         a = b = int(rng.random() * count)
-        adds, drops, log_ratio = 1, 1, 0.0
+        adds = 1
+        drops = 1
+        log_ratio = 0.0
         if move == SPLIT:
             dx, dy = offset(sigma, _SPLIT_SCALE, rng)
-            x, y, adds = parents[a, 0], parents[a, 1], 2
+            x = parents[a, 0]
+            y = parents[a, 1]
+            adds = 2
             if not (
                 place(model, sigma, x - dx, y - dy, new, 0) and place(model, sigma, x + dx, y + dy, new, 1)
             ):
@@ -91,7 +98,8 @@ def jump(
         elif move == COMBINE:
             if count == 1:
                 continue
-            b, drops = nearest(kernel, parents[:count], parents[a, 0], parents[a, 1], a), 2
+            b = nearest(kernel, parents[:count], parents[a, 0], parents[a, 1], a)
+            drops = 2
             dx, dy = (parents[b, 0] - parents[a, 0]) / 2, (parents[b, 1] - parents[a, 1]) / 2
             if not place(model, sigma, parents[a, 0] + dx, parents[a, 1] + dy, new, 0):
                 continue
@@ -103,49 +111,53 @@ def jump(
             adds = 0
         else:
             if rng.random() < _UNIFORM_BIRTHS:
-                x, y = anywhere(model.domain, rng)
+                x, y = uniform_parent(model.domain, rng)
             else:
                 j = int(rng.random() * n)
                 dx, dy = offset(sigma, 1.0, rng)
-                x, y = cloud.x[j] + dx, cloud.y[j] + dy
+                x, y = points.x[j] + dx, points.y[j] + dy
             if not place(model, sigma, x, y, new, 0):
                 continue
             drops = int(move == RELOCATE)
 
-        new_mass, new_k = mass, k
+        new_mass = mass
+        new_k = k
         for i in range(adds):
-            new_mass, new_k = new_mass + new[i, MASS], new_k + int(new[i, INSIDE])
+            new_mass = new_mass + new[i, MASS]
+            new_k = new_k + int(new[i, INSIDE])
         for i in range(drops):
-            new_mass, new_k = (
-                new_mass - parents[b if i else a, MASS],
-                new_k - int(parents[b if i else a, INSIDE]),
-            )
+            new_mass = new_mass - parents[b if i else a, MASS]
+            new_k = new_k - int(parents[b if i else a, INSIDE])
         if model.log_prior[new_k] == -np.inf or count + adds - drops > len(parents):
             continue
         log_ratio += model.log_prior[new_k] - model.log_prior[k] - power * n * math.log(new_mass / mass)
 
-        gain, unsure = 0.0, False
+        gain = 0.0
+        inexact = False
         for i in range(adds + drops):  # Additions come first, so that no sum passes through zero.
-            x, y = _site(parents, new, adds, a, b, i)
+            x, y = _changed_parent(parents, new, adds, a, b, i)
             sign = 1.0 if i < adds else -1.0
-            part, heights, bound = change(cloud, kernel, field, x, y, sign)
-            gain, unsure = gain + part, unsure or bound
+            part, heights, bound = try_change(points, kernel, sums, x, y, sign)
+            gain = gain + part
+            inexact = inexact or bound
             if move >= BIRTH:
-                log_ratio -= sign * math.log(_UNIFORM_BIRTHS + lure * heights)
+                log_ratio -= sign * math.log(_UNIFORM_BIRTHS + near_point_weight * heights)
         needed = -rng.standard_exponential() - log_ratio
         accept = power == 0 and needed < 0 or power * gain > needed
         for i in range(adds + drops):
-            x, y = _site(parents, new, adds, a, b, i)
-            settle(cloud, kernel, field, x, y, accept and not unsure)
-        if accept and unsure:
+            x, y = _changed_parent(parents, new, adds, a, b, i)
+            commit_or_undo(points, kernel, sums, x, y, accept and not inexact)
+        if accept and inexact:
             accept = (
-                power * _exact_gain(cloud, field, sigma, parents[:count], new, adds, drops, a, b) > needed
+                power * _exact_gain(points, sums, sigma, parents[:count], new, adds, drops, a, b) > needed
             )
         if accept:
-            count, mass, k = _replace(parents, count, new, adds, drops, a, b), new_mass, new_k
-            tally[move, 1] += 1
-            if unsure:
-                kernel = reset(cloud, sigma, parents[:count], field)
+            count = _replace(parents, count, new, adds, drops, a, b)
+            mass = new_mass
+            k = new_k
+            move_counts[move, 1] += 1
+            if inexact:
+                kernel = reset(points, sigma, parents[:count], sums)
     return count, kernel
 
 
@@ -164,14 +176,17 @@ def _is_nearest(
     kernel: Kernel, parents: np.ndarray, x: float, y: float, dx: float, dy: float, a: int, b: int
 ) -> int:
     """1 if no parent but ``a`` and ``b`` is nearer to (x, y) than a partner at the distance of (dx, dy)."""
-    limit, nearer = exponent(kernel, dx, dy), 0
+    limit = exponent(kernel, dx, dy)
+    nearer = 0
     for i in range(len(parents)):
         nearer += (exponent(kernel, parents[i, 0] - x, parents[i, 1] - y) < limit) & (i != a) & (i != b)
     return int(nearer == 0)
 
 
 @inlined()
-def _site(parents: np.ndarray, new: np.ndarray, adds: int, a: int, b: int, i: int) -> tuple[float, float]:
+def _changed_parent(
+    parents: np.ndarray, new: np.ndarray, adds: int, a: int, b: int, i: int
+) -> tuple[float, float]:
     if i < adds:
         return new[i, 0], new[i, 1]
     row = a if i == adds else b
@@ -190,8 +205,8 @@ def _replace(parents: np.ndarray, count: int, new: np.ndarray, adds: int, drops:
 
 @njit
 def _exact_gain(
-    cloud: Cloud,
-    field: Field,
+    points: PointGrid,
+    sums: KernelSums,
     sigma: np.ndarray,
     parents: np.ndarray,
     new: np.ndarray,
@@ -201,8 +216,9 @@ def _exact_gain(
     b: int,
 ) -> float:
     """The gain from a field built afresh, for the rare proposal whose upper bound would be accepted."""
-    trial, total = np.empty((len(parents) + 2, 4)), np.empty(len(cloud.x))
+    trial = np.empty((len(parents) + 2, 4))
+    total = np.empty(len(points.x))
     for i in range(len(parents)):
         copy_row(parents, i, trial, i)
-    fill(cloud, sigma, trial[: _replace(trial, len(parents), new, adds, drops, a, b)], total)
-    return log_sum(total) - log_sum(field.total)
+    fill(points, sigma, trial[: _replace(trial, len(parents), new, adds, drops, a, b)], total)
+    return log_sum(total) - log_sum(sums.total)

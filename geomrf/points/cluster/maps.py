@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from geomrf.points.cluster import dispersal
-from geomrf.points.cluster.field import Cloud
+from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.mixture import Mixture
 
 
@@ -23,7 +23,7 @@ class Ensemble(NamedTuple):
 
         Labels mean nothing from one mixture to the next, but places do.
         """
-        cloud, order = Cloud.of(xy)
+        points, order = PointGrid.of(xy)
         tree = cKDTree(dispersal.whitened(reference.centres, reference.sigma))
         total = csr_array((len(xy), len(reference.centres)))
         for mixture, weight in zip(*self, strict=True):
@@ -31,34 +31,35 @@ class Ensemble(NamedTuple):
             merge = csr_array(
                 (np.full(len(owner), weight), (np.arange(len(owner)), owner)), (len(owner), total.shape[1])
             )
-            total += mixture.memberships(cloud) @ merge
+            total += mixture.memberships(points) @ merge
         return csr_array(total)[np.argsort(order)]
 
     def log_density(self, xy: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """The log density of a new point, given that it lands in the window."""
-        cloud, order = Cloud.of(xy)
+        points, order = PointGrid.of(xy)
         total = np.full(len(xy), -np.inf)
         for mixture, weight in zip(*self, strict=True):
-            total = np.logaddexp(total, mixture.log_sum(cloud) + np.log(weight / mixture.mass(edges)))
+            total = np.logaddexp(total, mixture.log_sum(points) + np.log(weight / mixture.mass(edges)))
         return total[np.argsort(order)]
 
     def offspring_surface(
-        self, cloud: Cloud, edges: np.ndarray, cell: float
+        self, points: PointGrid, edges: np.ndarray, cell: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of that density on cells of side ``cell``."""
-        mean, square = np.zeros((2, len(cloud.x)))
+        mean, square = np.zeros((2, len(points.x)))
         for mixture, weight in zip(*self, strict=True):
             visible = Mixture(mixture.centres, _at_least(mixture.sigma, cell / 2))
-            density = visible.surface(cloud) / visible.mass(edges)
-            mean, square = mean + weight * density, square + weight * density**2
+            density = visible.surface(points) / visible.mass(edges)
+            mean = mean + weight * density
+            square = square + weight * density**2
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
-    def parent_surface(self, cloud: Cloud, blur: float, cell: float) -> np.ndarray:
+    def parent_surface(self, points: PointGrid, blur: float, cell: float) -> np.ndarray:
         """Parents per unit area, each spread by ``blur`` times the dispersal covariance."""
-        total = np.zeros(len(cloud.x))
+        total = np.zeros(len(points.x))
         for mixture, weight in zip(*self, strict=True):
             total += weight * Mixture(mixture.centres, _at_least(blur * mixture.sigma, cell / 2)).surface(
-                cloud
+                points
             )
         return total
 

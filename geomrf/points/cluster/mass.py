@@ -6,11 +6,12 @@ import numpy as np
 import shapely
 
 from geomrf._jit import inlined, njit
-from geomrf.points.cluster.field import FAST, decay
+from geomrf.points.cluster.kernel_sums import FAST, decay
 
 _FAR = 6.0  # An edge this many standard deviations away hides less than 2e-8.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / (4 * np.pi)
+_NODES = (_NODES + 1) / 2
+_WEIGHTS = _WEIGHTS / (4 * np.pi)
 
 
 def polygon_edges(shape: shapely.Geometry) -> np.ndarray:
@@ -32,7 +33,7 @@ def _owen(h: float, slope: float) -> float:
 
 
 @njit
-def _shadow(h: float, along: float) -> float:
+def _mass_behind_edge(h: float, along: float) -> float:
     """The mass behind a line at distance ``h``, between its nearest point and ``along``, with that sign."""
     t = abs(along)
     if t <= h:
@@ -48,8 +49,10 @@ def _shadow(h: float, along: float) -> float:
 def mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> float:
     """The mass of N((x, y), sigma) in the polygon, to about 1e-7."""
     scale_x = 1 / math.sqrt(sigma[0])
-    scale_y, shear = 1 / math.sqrt(sigma[1] - sigma[2] ** 2 / sigma[0]), sigma[2] / sigma[0]
-    inside, hidden = False, 0.0
+    scale_y = 1 / math.sqrt(sigma[1] - sigma[2] ** 2 / sigma[0])
+    shear = sigma[2] / sigma[0]
+    inside = False
+    hidden = 0.0
     for e in range(len(edges)):
         # The nudge moves a centre off the boundary, where "inside" and "left of" could disagree.
         u0 = (edges[e, 0] - x) * scale_x + 1.41e-8
@@ -61,12 +64,13 @@ def mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> flo
             inside = not inside
         if min(u0, u1) > _FAR or max(u0, u1) < -_FAR or min(v0, v1) > _FAR or max(v0, v1) < -_FAR:
             continue
-        du, dv = u1 - u0, v1 - v0
+        du = u1 - u0
+        dv = v1 - v0
         length = math.sqrt(du * du + dv * dv)
         h = abs(cross) / length
         if 0 < h < _FAR:
             start = (u0 * du + v0 * dv) / length
-            hidden += math.copysign(_shadow(h, start + length) - _shadow(h, start), cross)
+            hidden += math.copysign(_mass_behind_edge(h, start + length) - _mass_behind_edge(h, start), cross)
     return min(max(inside - hidden, 0.0), 1.0)
 
 

@@ -16,9 +16,10 @@ from geomrf.geometry.window_kernels import Region, contains, uniform_point
 from geomrf.points.cluster.mass import mass_inside
 
 #: The columns of the table of parents, after x and y: the mass in the window, and 1 if inside it.
-MASS, INSIDE = 2, 3
+MASS = 2
+INSIDE = 3
 #: The degrees of freedom of the Wishart prior.
-FREEDOM = 2.0
+PRIOR_DEGREES = 2.0
 MOVES = ("split", "combine", "birth", "death", "relocate", "center", "dispersal")
 SPLIT, COMBINE, BIRTH, DEATH, RELOCATE, CENTER, DISPERSAL = range(len(MOVES))
 
@@ -37,7 +38,7 @@ class Model(NamedTuple):
     #: The prior's guess at the dispersal variance.
     variance: float
     #: The prior's limit on the trace of the dispersal.
-    widest: float
+    largest_trace: float
 
 
 @inlined()
@@ -45,12 +46,13 @@ def place(model: Model, sigma: np.ndarray, x: float, y: float, table: np.ndarray
     """Write a parent into a row, unless it lies outside the domain. Return whether it was written."""
     if not contains(model.domain, x, y):
         return False
-    table[row, 0], table[row, 1], table[row, MASS], table[row, INSIDE] = x, y, 1.0, 1.0
+    table[row, 0] = x
+    table[row, 1] = y
+    table[row, MASS] = 1.0
+    table[row, INSIDE] = 1.0
     if model.corrected:
-        table[row, MASS], table[row, INSIDE] = (
-            mass_inside(model.edges, sigma, x, y),
-            contains(model.window, x, y),
-        )
+        table[row, MASS] = mass_inside(model.edges, sigma, x, y)
+        table[row, INSIDE] = contains(model.window, x, y)
     return True
 
 
@@ -59,7 +61,8 @@ def totals(parents: np.ndarray) -> tuple[float, int]:
     """The mass in the window, and the number of parents inside it."""
     mass = inside = 0.0
     for i in range(len(parents)):
-        mass, inside = mass + parents[i, MASS], inside + parents[i, INSIDE]
+        mass = mass + parents[i, MASS]
+        inside = inside + parents[i, INSIDE]
     return mass, int(inside)
 
 
@@ -71,7 +74,7 @@ def copy_row(source: np.ndarray, i: int, target: np.ndarray, j: int) -> None:
 
 
 @inlined()
-def anywhere(domain: Region, rng: np.random.Generator) -> tuple[float, float]:
+def uniform_parent(domain: Region, rng: np.random.Generator) -> tuple[float, float]:
     """A uniform point. Rejection comes first because rounding can change a triangulation, and so a fit."""
     for _ in range(8):
         x = domain.west + rng.random() * (domain.east - domain.west)

@@ -51,7 +51,8 @@ def draw_curve(ax: Any, values: pd.Series, title: str) -> None:
 
 def draw_rose(ax: Any, directions: np.ndarray | None) -> None:
     """The uncertainty of the long axis, on a compass that replaces ``ax``. None means a round dispersal."""
-    figure, place = ax.figure, ax.get_subplotspec()
+    figure = ax.figure
+    place = ax.get_subplotspec()
     ax.remove()
     rose = figure.add_subplot(place, projection="polar")
     if directions is not None:

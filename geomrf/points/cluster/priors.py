@@ -28,7 +28,8 @@ def check_k_range(k_range: Any, default: int, limit: int) -> tuple[int, int]:
 
 def log_prior_by_k(prior: Any, low: int, high: int) -> np.ndarray:
     """The log prior, up to a constant, for k from 0 to ``high`` + 2; minus infinity outside the range."""
-    values, counts = np.full(high + 3, -np.inf), np.arange(low, high + 1)
+    values = np.full(high + 3, -np.inf)
+    counts = np.arange(low, high + 1)
     if isinstance(prior, str) and prior == "uniform":
         values[counts] = 0.0
         return values

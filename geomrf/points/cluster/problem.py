@@ -9,7 +9,7 @@ import shapely
 from geomrf.geometry.window_kernels import Region
 from geomrf.points.cluster import dispersal, search
 from geomrf.points.cluster.em import Solution
-from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.frame import FramedPattern
 from geomrf.points.cluster.mixture import Mixture
 from geomrf.points.cluster.model import Model
 
@@ -21,7 +21,7 @@ _MARGIN = 5.0
 class Problem:
     """The data and the priors. The pilot fit runs on first use, so a loaded model does without it."""
 
-    framed: Framed
+    framed: FramedPattern
     log_prior: np.ndarray
     #: In the user's units; None for the default.
     dispersal_prior: float | None
@@ -40,7 +40,7 @@ class Problem:
         most = max(min(self.framed.places // 3, search.MOST_CLUSTERS), 1)
         low, high = (min(end, most) for end in self.k_range)
         prior = self.log_prior.__getitem__ if low < high else None
-        return search.pilot(self.framed.cloud, low, high, self.isotropic, prior)
+        return search.pilot(self.framed.points, low, high, self.isotropic, prior)
 
     @property
     def variance(self) -> float:
@@ -57,9 +57,9 @@ class Problem:
     @property
     def thin(self) -> int:
         """Sweeps for each draw. Chains are slow where many points have a doubtful parent."""
-        shares = Mixture(self.pilot.centres, self.pilot.sigma).memberships(self.framed.cloud)
-        doubt = 1 - shares.max(axis=1).sum() / self.framed.n
-        return int(min(4.5 + 0.3 * np.sqrt(self.framed.n) * doubt, 20))
+        shares = Mixture(self.pilot.centres, self.pilot.sigma).memberships(self.framed.points)
+        parentage = 1 - shares.max(axis=1).sum() / self.framed.n
+        return int(min(4.5 + 0.3 * np.sqrt(self.framed.n) * parentage, 20))
 
     def model(self) -> Model:
         """The model as kernels take it."""
@@ -67,8 +67,15 @@ class Problem:
         window = Region.of(shape)
         domain = Region.of(shape.buffer(self.margin, quad_segs=4)) if self.corrected else window
         # Once normalised to the window, any dispersal far wider than it fits alike, and has no posterior mean.
-        widest = 8 * float(shapely.minimum_bounding_radius(shape)) ** 2 if self.corrected else np.inf
+        largest_trace = 8 * float(shapely.minimum_bounding_radius(shape)) ** 2 if self.corrected else np.inf
         edges = self.framed.edges(self.pilot.sigma)
         return Model(
-            window, domain, edges, self.corrected, self.isotropic, self.log_prior, self.variance, widest
+            window,
+            domain,
+            edges,
+            self.corrected,
+            self.isotropic,
+            self.log_prior,
+            self.variance,
+            largest_trace,
         )

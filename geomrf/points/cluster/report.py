@@ -11,9 +11,9 @@ from geomrf.diagnostics.mixing import effective_sample_size, rhat
 from geomrf.geometry.window_kernels import Region, contains_each
 from geomrf.inference.chains import Chain
 from geomrf.inference.random import stream
-from geomrf.points.cluster import checks, dispersal, doubts
+from geomrf.points.cluster import adequacy, dispersal, fit_warnings
 from geomrf.points.cluster.draws import Draws
-from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.frame import FramedPattern
 from geomrf.points.cluster.mixture import Mixture
 from geomrf.points.cluster.model import MOVES
 from geomrf.points.cluster.problem import Problem
@@ -24,8 +24,10 @@ _FEWEST_EFFECTIVE = 100
 
 def summarise(problem: Problem, chains: list[Chain], seed: int) -> Estimate:
     """The posterior's summaries, with a warning for each doubt."""
-    framed, frame = problem.framed, problem.framed.frame
-    draws, names = Draws.of(chains, frame, frame), [*dispersal.NAMES, "k"]
+    framed = problem.framed
+    frame = problem.framed.frame
+    draws = Draws.of(chains, frame, frame)
+    names = [*dispersal.NAMES, "k"]
     values = pd.DataFrame(dispersal.parameters(frame.leave_sigma(draws.sigma)), columns=names[:6]).assign(
         k=draws.k
     )
@@ -37,14 +39,16 @@ def summarise(problem: Problem, chains: list[Chain], seed: int) -> Estimate:
     )
     probabilities = values["k"].value_counts(normalize=True).sort_index()
 
-    converged = _verdict(draws, framed, seed)
+    converged = _has_converged(draws, framed, seed)
     remedy = "Widen k_range, or choose a k_prior that says how many clusters you expect."
-    doubts.check_limits(probabilities.index.to_numpy(), probabilities.to_numpy(), *problem.k_range, remedy)
-    mixtures = draws.mixtures(100)
-    doubts.check_clustered(
-        framed, checks.log_cpo(mixtures, framed.cloud, framed.edges(mixtures[0].sigma)).sum()
+    fit_warnings.check_limits(
+        probabilities.index.to_numpy(), probabilities.to_numpy(), *problem.k_range, remedy
     )
-    outside = doubts.edge_share(framed, draws.sigma.mean(axis=0))
+    mixtures = draws.mixtures(100)
+    fit_warnings.check_clustered(
+        framed, adequacy.log_cpo(mixtures, framed.points, framed.edges(mixtures[0].sigma)).sum()
+    )
+    outside = fit_warnings.edge_share(framed, draws.sigma.mean(axis=0))
     _check_dispersal(problem, draws, outside)
 
     centres, spread = draws.located(_reference(draws, framed))
@@ -71,13 +75,13 @@ def comparable(draws: Draws) -> bool:
     return draws.chains > 1 and len(draws.k) >= 8 * draws.chains
 
 
-def _verdict(draws: Draws, framed: Framed, seed: int) -> bool:
+def _has_converged(draws: Draws, framed: FramedPattern, seed: int) -> bool:
     series = [draws.k.reshape(draws.chains, -1), *np.moveaxis(draws.shape_and_size(), 2, 0)]
     largest = np.nanmax([1.0, *map(rhat, series)])
     fewest = np.nanmin([len(draws.k), *map(effective_sample_size, series)])
     faults = [f"R-hat reaches {largest:.2f}"] * bool(largest > _LARGEST_RHAT)
     faults += [f"there are only {fewest:.0f} effective draws"] * bool(fewest < _FEWEST_EFFECTIVE)
-    if comparable(draws) and not draws.convergence(framed.cloud, stream(seed, "tracked")).converged:
+    if comparable(draws) and not draws.convergence(framed.points, stream(seed, "tracked")).converged:
         faults.append("the scale reduction factors have not settled")
     if faults:
         warn(f"The chains have not converged: {'; '.join(faults)}. Call extend, or raise warmup and thin.")
@@ -87,7 +91,7 @@ def _verdict(draws: Draws, framed: Framed, seed: int) -> bool:
 def _check_dispersal(problem: Problem, draws: Draws, outside: float) -> None:
     minor, major = dispersal.deviations(draws.sigma.mean(axis=0))
     if not problem.corrected:
-        doubts.check_edge(problem.framed, outside, float(np.log(dispersal.size(draws.sigma)).std()))
+        fit_warnings.check_edge(problem.framed, outside, float(np.log(dispersal.size(draws.sigma)).std()))
     elif 2.5 * major > problem.margin:
         warn(
             "The dispersal is much wider than in the pilot fit, so the band of parents outside the window is "
@@ -101,9 +105,9 @@ def _check_dispersal(problem: Problem, draws: Draws, outside: float) -> None:
         )
 
 
-def _reference(draws: Draws, framed: Framed) -> Mixture:
+def _reference(draws: Draws, framed: FramedPattern) -> Mixture:
     """The likeliest draw at the commonest k, without parents outside that have no offspring inside."""
     best = draws.best()
-    sizes = best.memberships(framed.cloud).sum(axis=0)
+    sizes = best.memberships(framed.points).sum(axis=0)
     centres = best.centres[contains_each(Region.of(framed.shape), best.centres) | (sizes > 0.5)]
     return Mixture(centres[np.argsort(centres[:, 0])], best.sigma)

@@ -11,9 +11,9 @@ from geomrf.inference.random import stream
 from geomrf.inference.tasks import run_tasks
 from geomrf.points.cluster import dispersal
 from geomrf.points.cluster.agglomeration import Tree
-from geomrf.points.cluster.em import Solution, climb
-from geomrf.points.cluster.field import Cloud
-from geomrf.points.cluster.repair import Menu, repair
+from geomrf.points.cluster.em import Solution, run_em
+from geomrf.points.cluster.kernel_sums import PointGrid
+from geomrf.points.cluster.split_merge import EditCandidates, split_and_merge
 
 MOST_CLUSTERS = 5_000
 _ROUND = np.array([1.0, 1.0, 0.0])
@@ -27,16 +27,19 @@ def bic(solution: Solution, n: int, isotropic: bool) -> float:
 
 
 def pilot(
-    cloud: Cloud, low: int, high: int, isotropic: bool, log_prior: Callable[[int], float] | None = None
+    points: PointGrid, low: int, high: int, isotropic: bool, log_prior: Callable[[int], float] | None = None
 ) -> Solution:
     """A quick, repeatable fit with the best BIC among a ladder of counts from ``low`` to ``high``."""
-    n, rng, tree = len(cloud.x), stream(0, "pilot"), Tree.of(cloud.xy, _ROUND, high)
-    tolerance, found = 1e-4 * n, dict[int, Solution]()
+    n = len(points.x)
+    rng = stream(0, "pilot")
+    tree = Tree.of(points.xy, _ROUND, high)
+    tolerance = 1e-4 * n
+    found = dict[int, Solution]()
 
     def best_of(counts: np.ndarray) -> int:
         for k in sorted(set(counts.round().astype(int).tolist()) - set(found)):
-            rough = climb(cloud, *tree.cut(k), isotropic, tolerance, most=12)
-            found[k] = repair(cloud, rough, isotropic, tolerance, 1, rng)
+            rough = run_em(points, *tree.cut(k), isotropic, tolerance, most=12)
+            found[k] = split_and_merge(points, rough, isotropic, tolerance, 1, rng)
         return max(found, key=lambda k: bic(found[k], n, isotropic) + (2 * log_prior(k) if log_prior else 0))
 
     # BIC can fall for a long way before it rises to its peak, so the whole ladder is needed.
@@ -56,11 +59,12 @@ def collapse_error(low: int) -> InputError:
     )
 
 
-def resized(cloud: Cloud, solution: Solution, k: int, rng: np.random.Generator) -> np.ndarray:
+def resized(points: PointGrid, solution: Solution, k: int, rng: np.random.Generator) -> np.ndarray:
     """``k`` centres made from those of a solution by its best merges or splits."""
     while (surplus := len(solution.centres) - k) != 0:
-        menu, count = Menu.of(cloud, solution, rng), min(abs(surplus), max(len(solution.centres) // 5, 1))
-        while (centres := menu.edited(count * (surplus > 0), count * (surplus < 0), 0.0, rng)) is None:
+        candidates = EditCandidates.of(points, solution, rng)
+        count = min(abs(surplus), max(len(solution.centres) // 5, 1))
+        while (centres := candidates.edited(count * (surplus > 0), count * (surplus < 0), 0.0, rng)) is None:
             count //= 2
         solution = solution._replace(centres=centres)
     return solution.centres
@@ -76,7 +80,7 @@ class _Job(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Fitter:
-    cloud: Cloud
+    points: PointGrid
     trees: tuple[Tree, ...]
     isotropic: bool
     restarts: int
@@ -84,43 +88,45 @@ class _Fitter:
 
     @property
     def tolerance(self) -> float:
-        return 5e-6 * len(self.cloud.x)
+        return 5e-6 * len(self.points.x)
 
     def __call__(self, job: _Job) -> Solution:
-        cloud, rng, best = self.cloud, stream(self.seed, "em", job.k, job.round), job.best
-        starts = [(resized(cloud, other, job.k, rng), other.sigma) for other in job.others]
+        points = self.points
+        rng = stream(self.seed, "em", job.k, job.round)
+        best = job.best
+        starts = [(resized(points, other, job.k, rng), other.sigma) for other in job.others]
         if best is None:
             starts += [tree.cut(job.k) for tree in self.trees]
             starts += [self._random_start(job.k, starts[-1][1], rng) for _ in range(self.restarts)]
         for centres, sigma in starts:
-            trial = climb(
-                cloud, centres, sigma, self.isotropic, self.tolerance, best.loglik if best else -np.inf
+            trial = run_em(
+                points, centres, sigma, self.isotropic, self.tolerance, best.loglik if best else -np.inf
             )
             if best is None or trial.loglik > best.loglik + 10 * self.tolerance:
                 best = trial
         assert best is not None
         if best is job.best:
             return best
-        return repair(cloud, best, self.isotropic, self.tolerance, 3 + self.restarts, rng)
+        return split_and_merge(points, best, self.isotropic, self.tolerance, 3 + self.restarts, rng)
 
     def _random_start(
         self, k: int, sigma: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        chosen = rng.choice(len(self.cloud.x), k, replace=False)
+        chosen = rng.choice(len(self.points.x), k, replace=False)
         shape = dispersal.from_ellipse(np.exp(rng.random()), rng.uniform(0, np.pi), 2 * dispersal.size(sigma))
         return np.column_stack(
-            [self.cloud.x[chosen], self.cloud.y[chosen]]
+            [self.points.x[chosen], self.points.y[chosen]]
         ), 2 * sigma if self.isotropic else shape
 
     def polish(self, solution: Solution) -> Solution:
         if not np.isfinite(solution.loglik):
             return solution
-        final = climb(self.cloud, solution.centres, solution.sigma, self.isotropic, 1e-4 * self.tolerance)
+        final = run_em(self.points, solution.centres, solution.sigma, self.isotropic, 1e-4 * self.tolerance)
         return final._replace(steps=solution.steps + final.steps)
 
 
 def fit_counts(
-    cloud: Cloud,
+    points: PointGrid,
     low: int,
     high: int,
     *,
@@ -132,12 +138,15 @@ def fit_counts(
     show: bool | str,
 ) -> dict[int, Solution]:
     """Solutions for ``every`` count from ``low`` to ``high``, or else for a run around the best."""
-    n, guess = len(cloud.x), pilot(cloud, low, high, isotropic)
-    middle, every = len(guess.centres), every or high <= _ALL_UP_TO
+    n = len(points.x)
+    guess = pilot(points, low, high, isotropic)
+    middle = len(guess.centres)
+    every = every or high <= _ALL_UP_TO
     # The criterion of a common covariance is Ward's, in the metric of that covariance.
     metrics = [guess.sigma] if isotropic or not restarts else [guess.sigma, _ROUND]
-    trees = tuple(Tree.of(cloud.xy, metric, high if every else 2 * middle) for metric in metrics)
-    fitter, found = _Fitter(cloud, trees, isotropic, restarts, seed), dict[int, Solution]()
+    trees = tuple(Tree.of(points.xy, metric, high if every else 2 * middle) for metric in metrics)
+    fitter = _Fitter(points, trees, isotropic, restarts, seed)
+    found = dict[int, Solution]()
 
     def run(jobs: list[_Job]) -> list[int]:
         results = run_tasks(fitter, jobs, n_jobs=n_jobs, show=show, description="EM")
@@ -152,7 +161,8 @@ def fit_counts(
         return set(range(max(min(weighty) - reach, low), min(max(weighty) + reach, high) + 1)) - set(found)
 
     counts: Iterable[int] = range(low, high + 1) if every else [middle]
-    changed, number = list[int](), 0
+    changed = list[int]()
+    number = 0
     while counts or changed:
         changed += run([_Job(k, 0, None, (guess,) * (k == middle)) for k in sorted(counts)])
         # A good solution is one edit away from a good one for the next count, so improvements spread.

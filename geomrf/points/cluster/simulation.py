@@ -22,7 +22,10 @@ def offspring(
     mixture: Mixture, count: int, window: Region | None, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first ``count`` offspring to land in the window, if there is one, and the parent of each."""
-    places, labels, tried, landed = [], [], 0, 0
+    places = []
+    labels = []
+    tried = 0
+    landed = 0
     while landed < count:
         if tried > 10_000 * (landed + 100):
             raise InputError(
@@ -34,7 +37,8 @@ def offspring(
         kept = contains_each(window, xy) if window else np.ones(len(xy), bool)
         places.append(xy[kept])
         labels.append(parents[kept])
-        tried, landed = tried + len(xy), landed + int(kept.sum())
+        tried = tried + len(xy)
+        landed = landed + int(kept.sum())
     return np.concatenate(places)[:count], np.concatenate(labels)[:count]
 
 
@@ -54,10 +58,8 @@ def realisation(
 
 def read_params(params: Any, fitted: pd.Series | None) -> tuple[np.ndarray, float | None]:
     """sigma and k from a user's ``params``, which may hold either parameterisation or both."""
-    groups, expected = (
-        (dispersal.NAMES[:3], dispersal.NAMES[3:]),
-        "sigma11, sigma22 and sigma12, or gamma, phi and psi",
-    )
+    groups = (dispersal.NAMES[:3], dispersal.NAMES[3:])
+    expected = "sigma11, sigma22 and sigma12, or gamma, phi and psi"
     if not isinstance(params, Mapping | pd.Series):
         raise TypeError(f"params must be a dict or a Series with the keys {expected}, and k.")
     given = {name: check_between(f"params[{name!r}]", value, -np.inf) for name, value in params.items()}

@@ -23,7 +23,7 @@ NOWHERE = 1e150
 GROUP = 2 * LANES
 
 
-class Cells(NamedTuple):
+class CellList(NamedTuple):
     """Points stored cell by cell. Group ``c`` is the first of cell ``c``."""
 
     columns: int
@@ -46,7 +46,8 @@ class Cells(NamedTuple):
         # A search covers one more cell each way than its diameter spans.
         side = max(least, 2.0001 * reach / max(round(2 * reach / (1.3 * least)), 1))
         width, height = map(float, frame.sides)
-        columns, rows = max(int(width / side), 1), max(int(height / side), 1)
+        columns = max(int(width / side), 1)
+        rows = max(int(height / side), 1)
         per_x, per_y = columns / width, rows / height
         if not frame.torus:
             width = height = math.inf
@@ -65,7 +66,7 @@ class Cells(NamedTuple):
 
 
 @njit
-def _fill(cells: Cells, xy: np.ndarray) -> None:
+def _fill(cells: CellList, xy: np.ndarray) -> None:
     for i in range(len(xy)):
         cells.homes[i] = insert(cells, xy[i, 0], xy[i, 1])
 
@@ -78,13 +79,13 @@ def _wrapped(position: float, count: int) -> int:
 
 
 @inlined()
-def _cell_at(cells: Cells, x: float, y: float) -> int:
+def _cell_at(cells: CellList, x: float, y: float) -> int:
     return _wrapped(y * cells.per_y, cells.rows) * cells.columns + _wrapped(x * cells.per_x, cells.columns)
 
 
 @inlined()
 def gather(
-    cells: Cells, x: float, y: float, reach: float, squares: np.ndarray, groups: np.ndarray | None
+    cells: CellList, x: float, y: float, reach: float, squares: np.ndarray, groups: np.ndarray | None
 ) -> int:
     """Write the squared distances to the slots round a place, and their groups if asked. Return how many.
 
@@ -92,10 +93,8 @@ def gather(
     than sifting them.
     """
     across = min(int(2 * reach * cells.per_x) + 2, cells.columns)
-    west, row = (
-        _wrapped((x - reach) * cells.per_x, cells.columns),
-        _wrapped((y - reach) * cells.per_y, cells.rows),
-    )
+    west = _wrapped((x - reach) * cells.per_x, cells.columns)
+    row = _wrapped((y - reach) * cells.per_y, cells.rows)
     count = 0
     for _ in range(min(int(2 * reach * cells.per_y) + 2, cells.rows)):
         column = west
@@ -115,9 +114,10 @@ def gather(
 
 
 @inlined()
-def fetch(cells: Cells, x: float, y: float, reach: float) -> None:
+def prefetch_cells(cells: CellList, x: float, y: float, reach: float) -> None:
     """Ask for the cells that `gather` will read. Where they wrap round it may ask for others, harmlessly."""
-    first, last = _cell_at(cells, x - reach, y - reach), cells.rows * cells.columns - 1
+    first = _cell_at(cells, x - reach, y - reach)
+    last = cells.rows * cells.columns - 1
     for up in range(min(int(2 * reach * cells.per_y) + 2, 4)):
         for across in range(min(int(2 * reach * cells.per_x) + 2, 4)):
             cell = min(first + up * cells.columns + across, last)
@@ -135,7 +135,7 @@ def drop_self(squares: np.ndarray, count: int) -> None:
 
 
 @inlined()
-def insert(cells: Cells, x: float, y: float) -> int:
+def insert(cells: CellList, x: float, y: float) -> int:
     """Put a point in, and return its slot."""
     group = _cell_at(cells, x, y)
     while True:
@@ -149,12 +149,13 @@ def insert(cells: Cells, x: float, y: float) -> int:
                 cells.slots[spare * GROUP + k] = NOWHERE
         group = cells.links[group]
     slot = group * GROUP + lane
-    cells.slots[slot], cells.slots[slot + LANES] = x, y
+    cells.slots[slot] = x
+    cells.slots[slot + LANES] = y
     return slot
 
 
 @inlined()
-def tidy(cells: Cells, slot: int, x: float, y: float) -> None:
+def release_group(cells: CellList, slot: int, x: float, y: float) -> None:
     """After a point has left this slot and place, give back a further group that is now empty."""
     group = slot // GROUP
     if group < cells.rows * cells.columns:

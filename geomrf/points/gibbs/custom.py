@@ -14,8 +14,8 @@ from numba.core.errors import NumbaError
 from geomrf._errors import InputError, check_between
 from geomrf.inference.simulation import Space
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import FUNCTION, HARD, TABLE, Law, energy_curve
-from geomrf.points.gibbs.potentials import TIE, Potential
+from geomrf.points.gibbs.pair_potential import FUNCTION, HARD, TABLE, PairPotential, energy_curve
+from geomrf.points.gibbs.potentials import TIE, PotentialFamily
 
 #: A saved model has this before the function's name, in place of the function.
 STORED = "function:"
@@ -25,7 +25,7 @@ _MOST_KNOTS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Custom(Potential):
+class Custom(PotentialFamily):
     """``function(distance, params)`` in the user's units. ``theta`` is the parameters themselves."""
 
     #: The function, or in a loaded model only its name.
@@ -79,7 +79,7 @@ class Custom(Potential):
         scale = np.minimum(np.where(self.first == 0, 1.0, np.abs(self.first)), (high - low) / 2)
         return Space(scale, low + 1e-6 * scale, high - 1e-6 * scale)  # Many formulas fail on a limit itself.
 
-    def law(self, theta: np.ndarray) -> Law:
+    def at(self, theta: np.ndarray) -> PairPotential:
         if isinstance(self.function, str):
             raise InputError(
                 f"This needs the potential {self.name!r} itself, and a saved model holds only its values at "
@@ -88,12 +88,13 @@ class Custom(Potential):
         shifts = np.diag(self.small_steps(theta) / 1000)
         rows = [theta, *(theta + sign * shift for shift in shifts for sign in (1, -1))]
         values = np.ascontiguousarray(np.clip(rows, *self.bounds), dtype=float)
-        unit, address = self.frame.unit, _compiled(self.function, len(theta)).address
-        law = Law(FUNCTION, self.frame.diameter, unit, values=values, address=address)
+        unit = self.frame.unit
+        address = _compiled(self.function, len(theta)).address
+        phi = PairPotential(FUNCTION, self.frame.diameter, unit, values=values, address=address)
         if self.radius:
-            law = law._replace(reach=min(self.radius * (1 + TIE) / unit, law.reach))
-        distances = law.reach * np.geomspace(1e-6, 1, 1024)
-        energies = energy_curve(law, distances)
+            phi = phi._replace(reach=min(self.radius * (1 + TIE) / unit, phi.reach))
+        distances = phi.reach * np.geomspace(1e-6, 1, 1024)
+        energies = energy_curve(phi, distances)
         if not (energies > -np.inf).all():
             raise InputError(
                 f"The potential {self.name!r} fails, or gives NaN or minus infinity, at distance "
@@ -101,9 +102,9 @@ class Custom(Potential):
                 f"{dict(zip(self.names, theta.tolist(), strict=True))}. Check it, and start and bounds."
             )
         if self.radius:
-            return law
+            return phi
         last = int(np.flatnonzero(np.abs(energies) > _TRUNCATION).max(initial=0))
-        return law._replace(reach=float(distances[min(last + 1, len(distances) - 1)]))
+        return phi._replace(reach=float(distances[min(last + 1, len(distances) - 1)]))
 
     def theta(self, params: np.ndarray) -> np.ndarray:
         for name, value, (low, high) in zip(self.names, params, self.bounds.T, strict=True):
@@ -123,11 +124,11 @@ class Custom(Potential):
 
     def check_smooth(self, theta: np.ndarray) -> None:
         """Refuse a parameter that does nothing or that moves a jump, where the score would be wrong."""
-        law = self.law(theta)
-        distances = law.reach * np.linspace(1e-6, 1, 20_000)
+        phi = self.at(theta)
+        distances = phi.reach * np.linspace(1e-6, 1, 20_000)
 
         def factors(at: np.ndarray) -> np.ndarray:
-            return np.exp(-energy_curve(self.law(at)._replace(reach=law.reach), distances))
+            return np.exp(-energy_curve(self.at(at)._replace(reach=phi.reach), distances))
 
         for name, step in zip(self.names, np.diag(self.small_steps(theta)), strict=True):
             # A jump moves across grid points in a long step, and across none or one in a minute one.
@@ -145,26 +146,27 @@ class Custom(Potential):
 
     def table(self, theta: np.ndarray) -> np.ndarray:
         """Distances and energies, between which straight lines follow the function, jumps included."""
-        law = self.law(theta)
-        knots = law.reach * np.linspace(1e-9, 1, 1025)
-        energies = energy_curve(law, knots)
+        phi = self.at(theta)
+        knots = phi.reach * np.linspace(1e-9, 1, 1025)
+        energies = energy_curve(phi, knots)
         while len(knots) < _MOST_KNOTS:
             middles = (knots[1:] + knots[:-1]) / 2
-            true = energy_curve(law, middles)
+            true = energy_curve(phi, middles)
             rough = np.abs((energies[1:] + energies[:-1]) / 2 - true) > _TABLE_ERROR * (1 + np.abs(true))
-            rough &= np.diff(knots) > 1e-11 * law.reach
+            rough &= np.diff(knots) > 1e-11 * phi.reach
             if not rough.any():
                 break
             at = np.flatnonzero(rough) + 1
-            knots, energies = np.insert(knots, at, middles[rough]), np.insert(energies, at, true[rough])
+            knots = np.insert(knots, at, middles[rough])
+            energies = np.insert(energies, at, true[rough])
         return np.array(
             [np.append(0, knots * self.frame.unit), np.append(energies[0], np.minimum(energies, HARD))]
         )
 
 
-def table_law(table: np.ndarray, frame: Frame) -> Law:
-    """The law of a `Custom.table`."""
-    return Law(
+def tabulated_potential(table: np.ndarray, frame: Frame) -> PairPotential:
+    """The potential of a `Custom.table`."""
+    return PairPotential(
         TABLE, min(float(table[0, -1]) / frame.unit, frame.diameter), frame.unit, values=np.array(table)
     )
 
@@ -184,7 +186,7 @@ def _limits(name: str, pair: Any) -> tuple[float, float]:
 
 @cache
 def _compiled(function: Callable[..., float], count: int) -> Any:
-    """A C function of a distance and a pointer. It is kept for good, as laws hold only its address."""
+    """A C function of a distance and a pointer. It is kept for good, as potentials hold only its address."""
     try:
         inner = numba.njit(getattr(function, "py_func", function), error_model="numpy", boundscheck=True)
 

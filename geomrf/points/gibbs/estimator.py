@@ -183,7 +183,8 @@ class GibbsProcess(SpatialEstimator):
         ``n_sweeps`` replaces the automatic burn-in from a random pattern.
         """
         check_run_options(self.n_jobs, self.progress)
-        count, options = check_count("n_samples", n_samples), self.get_params(deep=False)
+        count = check_count("n_samples", n_samples)
+        options = self.get_params(deep=False)
         fitted = self._result if params is None or self.__sklearn_is_fitted__() else None
         pattern = read_pattern(X, None, options) if X is not None else fitted and fitted.problem.pattern
         if pattern is None and n_points is None:
@@ -196,7 +197,7 @@ class GibbsProcess(SpatialEstimator):
         if fitted and params is None:
             source = fitted.source(potential.frame)
         else:
-            source = partial(potential.law, potential.theta(check_params(params, potential.names)))
+            source = partial(potential.at, potential.theta(check_params(params, potential.names)))
         check_work(source(), potential.frame)
         seed = self._sampling_seed(random_state)
         sweeps = None if n_sweeps is None else check_count("n_sweeps", n_sweeps)
@@ -207,11 +208,12 @@ class GibbsProcess(SpatialEstimator):
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log density of each point of the pattern ``X`` given its others, in the fitted window."""
-        frame, law = self._data.frame, self._result.laws[0]
+        frame = self._data.frame
+        phi = self._result.phis[0]
         xy = frame.inward(Pattern.within(X, self._data.pattern.window).xy)
-        if forbidden(xy, frame, law):
+        if forbidden(xy, frame, phi):
             return -math.inf
-        gain = log_pseudolikelihood(xy, frame, law, quadrature(frame))
+        gain = log_pseudolikelihood(xy, frame, phi, quadrature(frame))
         return gain / len(xy) - math.log(self._data.pattern.window.area)
 
     def loglik_curve(self, values: Any = None, *, parameter: str | None = None) -> pd.Series:
@@ -219,7 +221,8 @@ class GibbsProcess(SpatialEstimator):
 
         ``parameter`` is by default the first; any others stay at their estimates.
         """
-        fitted, names = self._result, list(self.params_.index)
+        fitted = self._result
+        names = list(self.params_.index)
         check_choice("parameter", parameter, [None, *names])
         axis = names.index(parameter) if parameter else 0
         if values is None:
@@ -240,7 +243,8 @@ class GibbsProcess(SpatialEstimator):
         Returns the ``likelihood_ratio`` (twice the gain in log-likelihood) and a Monte Carlo ``p_value``,
         which allows for the search over radii. The chi-square law does not hold here.
         """
-        count, data = check_count("n_simulations", n_simulations), self._data
+        count = check_count("n_simulations", n_simulations)
+        data = self._data
         p_value = randomness.p_value(data.xy, data.potential, count, self._estimate.seed, **self._run)
         return pd.Series({"likelihood_ratio": 2 * (self.loglik_ - self._random_loglik()), "p_value": p_value})
 
@@ -249,11 +253,9 @@ class GibbsProcess(SpatialEstimator):
 
         The limits are pointwise at 95%. The simulations are from the fit, or with ``csr`` completely random.
         """
-        count, frame, seed = (
-            check_count("n_simulations", n_simulations, 39),
-            self._data.frame,
-            self._estimate.seed,
-        )
+        count = check_count("n_simulations", n_simulations, 39)
+        frame = self._data.frame
+        seed = self._estimate.seed
         pattern: Callable[[int], np.ndarray]
         if csr:
             pattern = partial(randomness.random_pattern, frame, seed)
@@ -274,7 +276,8 @@ class GibbsProcess(SpatialEstimator):
 
     def _canvas(self) -> Canvas:
         """Cells small enough to show the hollow round each point."""
-        window, unit = self._data.pattern.window, self._data.frame.unit
+        window = self._data.pattern.window
+        unit = self._data.frame.unit
         extent = max(np.ptp(np.reshape(window.shape.bounds, (2, 2)), axis=0))
         return Canvas.over(window, float(np.clip(unit / 10, extent / 3000, extent / 200)))
 
@@ -298,12 +301,13 @@ class GibbsProcess(SpatialEstimator):
         return -self._data.frame.n * math.log(self._data.pattern.window.area)
 
     def _loglik(self) -> float:
-        data, rng = self._data, stream(self._estimate.seed, "loglik")
+        data = self._data
+        rng = stream(self._estimate.seed, "loglik")
         fitted = self._result
         if isinstance(fitted.potential, Core) and np.isfinite(fitted.theta).all():
             gain = likelihood.core_log_ratio(data.xy, fitted.potential, fitted.theta, rng, self.progress)
         else:
-            gain = likelihood.log_ratio(data.xy, data.frame, fitted.laws[0], rng, self.progress)
+            gain = likelihood.log_ratio(data.xy, data.frame, fitted.phis[0], rng, self.progress)
         return self._random_loglik() + gain
 
     def _estimated_lengths(self) -> list[str]:
@@ -319,7 +323,8 @@ class GibbsProcess(SpatialEstimator):
         return len(self.params_) + len(self._estimated_lengths())
 
     def _intervals(self, level: float) -> np.ndarray:
-        fitted, z = self._result, ndtri(0.5 + level / 2)
+        fitted = self._result
+        z = ndtri(0.5 + level / 2)
         find = partial(
             intervals.limits, self._data.xy, fitted.potential, fitted.theta, pseudo=self.method == "mple"
         )
@@ -335,7 +340,7 @@ class GibbsProcess(SpatialEstimator):
         return {
             **self._data.pattern.facts(),
             "Boundary": self.boundary,
-            "Potential": "; ".join(potential),
+            "PotentialFamily": "; ".join(potential),
             "Range of influence": f"{self.influence_range_:.4g} (mean spacing {self._data.frame.unit:.4g})",
         }
 

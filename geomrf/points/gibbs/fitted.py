@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from geomrf.base import Estimate
-from geomrf.points.gibbs.custom import table_law
+from geomrf.points.gibbs.custom import tabulated_potential
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.intensity import intensity_bands, log_activity, spread_points
-from geomrf.points.gibbs.law import Law, energy_curve
-from geomrf.points.gibbs.potentials import INFLUENCE, TIE, Potential
+from geomrf.points.gibbs.intensity import delta_method_points, intensity_bands, log_activity
+from geomrf.points.gibbs.pair_potential import PairPotential, energy_curve
+from geomrf.points.gibbs.potentials import INFLUENCE, TIE, PotentialFamily
 from geomrf.points.gibbs.problem import Problem
 from geomrf.points.gibbs.pseudo import quadrature
 
@@ -24,7 +24,7 @@ class Fitted:
     estimate: Estimate
 
     @cached_property
-    def potential(self) -> Potential:
+    def potential(self) -> PotentialFamily:
         """The potential with its estimated radii."""
         radii = {key: value for key, value in self.estimate.extras.items() if key in ("radius", "hard_core")}
         return replace(self.problem.potential, **radii)
@@ -50,39 +50,43 @@ class Fitted:
         tilt = (above - below) / slopes**2 if slopes.all() else 0.0
         return [np.sqrt(np.diag(self.cov) + sign * tilt) for sign in (-1, 1)]
 
-    def source(self, frame: Frame) -> Callable[[], Law]:
-        """What gives the fitted law in a frame, which may hold another number of points."""
+    def source(self, frame: Frame) -> Callable[[], PairPotential]:
+        """What gives the fitted potential in a frame, which may hold another number of points."""
         if "tables" in self.estimate.extras:
-            return partial(table_law, self.estimate.extras["tables"][0], frame)
+            return partial(tabulated_potential, self.estimate.extras["tables"][0], frame)
         potential = replace(self.potential, frame=frame)
-        return partial(potential.law, potential.theta(self.estimate.params.to_numpy()))
+        return partial(potential.at, potential.theta(self.estimate.params.to_numpy()))
 
     @cached_property
-    def laws(self) -> list[Law]:
-        """The fitted law, and then those on either side of it."""
+    def phis(self) -> list[PairPotential]:
+        """The fitted potential, and then those on either side of it."""
         if "tables" in self.estimate.extras:
-            return [table_law(table, self.problem.frame) for table in self.estimate.extras["tables"]]
-        return [self.potential.law(at) for at in spread_points(self.potential, self.theta, self.cov)]
+            return [
+                tabulated_potential(table, self.problem.frame) for table in self.estimate.extras["tables"]
+            ]
+        return [self.potential.at(at) for at in delta_method_points(self.potential, self.theta, self.cov)]
 
     @cached_property
     def _activities(self) -> list[float]:
         nodes = quadrature(self.problem.frame)
-        return [log_activity(self.problem.xy, self.problem.frame, law, nodes) for law in self.laws]
+        return [log_activity(self.problem.xy, self.problem.frame, phi, nodes) for phi in self.phis]
 
     def bands(self, places: np.ndarray, *, own: bool) -> dict[str, np.ndarray]:
         """The results at places in the plane."""
-        xy, frame = self.problem.xy, self.problem.frame
-        return intensity_bands(xy, frame, self.laws, self._activities, frame.inward(places), own=own)
+        xy = self.problem.xy
+        frame = self.problem.frame
+        return intensity_bands(xy, frame, self.phis, self._activities, frame.inward(places), own=own)
 
     def influence_range(self) -> float:
         """The largest distance at which a pair's energy is 0.1 or more in size."""
-        law, low = self.laws[0], 0.0
-        high = law.reach
+        phi = self.phis[0]
+        low = 0.0
+        high = phi.reach
         for _ in range(3):
             distances = np.linspace(low, high, 4097)[1:]
-            strong = np.flatnonzero(np.abs(energy_curve(law, distances) + law.c) >= INFLUENCE)
+            strong = np.flatnonzero(np.abs(energy_curve(phi, distances) + phi.c) >= INFLUENCE)
             low = distances[strong[-1]] if len(strong) else low
-            high = min(low + distances[1] - distances[0], law.reach)
+            high = min(low + distances[1] - distances[0], phi.reach)
         distance = float(low * self.problem.frame.unit)
         radii = [self.estimate.extras.get(key) or 0.0 for key in ("radius", "hard_core")]
         return next((radius for radius in radii if abs(radius - distance) <= 2 * TIE * radius), distance)

@@ -27,7 +27,9 @@ class Frame:
     @classmethod
     def of(cls, shape: shapely.Geometry, n: int, torus: bool) -> Self:
         """The frame of a window in the plane."""
-        unit, origin, axes = float(np.sqrt(shape.area / n)), np.array(shape.bounds[:2]), np.eye(2)
+        unit = float(np.sqrt(shape.area / n))
+        origin = np.array(shape.bounds[:2])
+        axes = np.eye(2)
         moved = shapely.transform(shape, lambda xy: (xy - origin) / unit)
         if not torus:
             return cls(n, False, unit, origin, axes, moved)

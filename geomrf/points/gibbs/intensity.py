@@ -3,14 +3,14 @@
 import numpy as np
 
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import HARD, Law
+from geomrf.points.gibbs.pair_potential import HARD, PairPotential
 from geomrf.points.gibbs.pairs import energies
-from geomrf.points.gibbs.potentials import Potential
+from geomrf.points.gibbs.potentials import PotentialFamily
 
 _SHIFT = 0.1  # In standard errors.
 
 
-def spread_points(potential: Potential, theta: np.ndarray, cov: np.ndarray) -> list[np.ndarray]:
+def delta_method_points(potential: PotentialFamily, theta: np.ndarray, cov: np.ndarray) -> list[np.ndarray]:
     """The estimate, and a point on either side along each axis of its covariance, for the delta method."""
     if not np.isfinite(cov).all():
         return [theta]
@@ -21,25 +21,31 @@ def spread_points(potential: Potential, theta: np.ndarray, cov: np.ndarray) -> l
     return [theta, *np.clip(points, potential.space.lower, potential.space.upper)]
 
 
-def log_activity(xy: np.ndarray, frame: Frame, law: Law, nodes: np.ndarray) -> float:
+def log_activity(xy: np.ndarray, frame: Frame, phi: PairPotential, nodes: np.ndarray) -> float:
     """The log of the intensity far from any point that makes the intensity integrate to n."""
-    found = energies(xy, frame, law, nodes, own=False)
+    found = energies(xy, frame, phi, nodes, own=False)
     least = found.min()
     return float(least - np.log(np.mean(np.exp(least - found))) - 2 * np.log(frame.unit))
 
 
 def intensity_bands(
-    xy: np.ndarray, frame: Frame, laws: list[Law], activities: list[float], places: np.ndarray, *, own: bool
+    xy: np.ndarray,
+    frame: Frame,
+    phis: list[PairPotential],
+    activities: list[float],
+    places: np.ndarray,
+    *,
+    own: bool,
 ) -> dict[str, np.ndarray]:
-    """The intensity per unit area, its standard error and the energy, from the laws at `spread_points`."""
+    """The intensity per unit area, its standard error and the energy, from the potentials at `delta_method_points`."""
 
     def intensity(number: int) -> np.ndarray:
-        return np.exp(activities[number] - energies(xy, frame, laws[number], places, own=own))
+        return np.exp(activities[number] - energies(xy, frame, phis[number], places, own=own))
 
-    variance = np.full(len(places), 0.0 if len(laws) > 1 else np.nan)
-    for number in range(1, len(laws), 2):
+    variance = np.full(len(places), 0.0 if len(phis) > 1 else np.nan)
+    for number in range(1, len(phis), 2):
         variance += ((intensity(number) - intensity(number + 1)) / (2 * _SHIFT)) ** 2
-    energy = energies(xy, frame, laws[0], places, own=own)
+    energy = energies(xy, frame, phis[0], places, own=own)
     prediction = np.exp(activities[0] - energy)
     return {
         "prediction": prediction,

@@ -9,18 +9,26 @@ from scipy.optimize import brentq
 
 from geomrf.points.gibbs.custom import Custom
 from geomrf.points.gibbs.pairs import total_energy
-from geomrf.points.gibbs.potentials import Core, Potential
+from geomrf.points.gibbs.potentials import Core, PotentialFamily
 from geomrf.points.gibbs.pseudo import log_pseudolikelihood, quadrature
 
 
 def limits(
-    xy: np.ndarray, potential: Potential, theta: np.ndarray, errors: np.ndarray, z: float, *, pseudo: bool
+    xy: np.ndarray,
+    potential: PotentialFamily,
+    theta: np.ndarray,
+    errors: np.ndarray,
+    z: float,
+    *,
+    pseudo: bool,
 ) -> np.ndarray:
     """A row of lower and upper limits for each parameter, from the standard errors of ``theta``."""
     if isinstance(potential, Custom):
         return np.clip([theta - z * errors, theta + z * errors], *potential.bounds).T
     low, high = np.ravel([potential.space.lower, potential.space.upper])
-    estimate, error, core = float(theta[0]), float(errors[0]), isinstance(potential, Core)
+    estimate = float(theta[0])
+    error = float(errors[0])
+    core = isinstance(potential, Core)
     none, most = (-np.inf, high) if core else (0.0, np.inf)
     if math.isinf(estimate):
         grid = np.arange(low - 30, high, 0.5) if core else np.linspace(high, low, 41)
@@ -34,13 +42,17 @@ def limits(
         ]
         ends = [estimate + shift if core else max(estimate - shift, 0) for shift in shifts]
     else:
-        drop, steps = _drop(xy, potential, estimate, error), min(error, 0.5) * np.arange(40)
-        down, up = np.maximum(estimate - steps, none), np.minimum(estimate + steps, most)
+        drop = _drop(xy, potential, estimate, error)
+        steps = min(error, 0.5) * np.arange(40)
+        down = np.maximum(estimate - steps, none)
+        up = np.minimum(estimate + steps, most)
         ends = [_crossing(drop, z, down, none), _crossing(drop, z, up, most)]
     return np.sort(potential.params(np.array(ends)))[None]
 
 
-def _drop(xy: np.ndarray, potential: Potential, estimate: float, error: float) -> Callable[[float], float]:
+def _drop(
+    xy: np.ndarray, potential: PotentialFamily, estimate: float, error: float
+) -> Callable[[float], float]:
     """How far the log-likelihood lies below its maximum.
 
     The pattern's energy is exact. The slope of the log normalising constant is continued from the value and
@@ -49,7 +61,7 @@ def _drop(xy: np.ndarray, potential: Potential, estimate: float, error: float) -
     """
 
     def energy(theta: float) -> float:
-        return total_energy(xy, potential.frame, potential.law(np.array([theta])))
+        return total_energy(xy, potential.frame, potential.at(np.array([theta])))
 
     step = 0.01
     before, centre, after = (energy(estimate + k * step) for k in (-1, 0, 1))
@@ -64,12 +76,12 @@ def _drop(xy: np.ndarray, potential: Potential, estimate: float, error: float) -
     return lambda theta: energy(theta) - centre - slope * quad(growth, 0, theta - estimate)[0]
 
 
-def _sparse_drop(xy: np.ndarray, potential: Potential, estimate: float) -> Callable[[float], float]:
+def _sparse_drop(xy: np.ndarray, potential: PotentialFamily, estimate: float) -> Callable[[float], float]:
     """The same from an estimate of 0, near which the pseudo-likelihood counts each of a few pairs twice."""
     nodes = quadrature(potential.frame)
 
     def value(theta: float) -> float:
-        return log_pseudolikelihood(xy, potential.frame, potential.law(np.array([theta])), nodes) / 2
+        return log_pseudolikelihood(xy, potential.frame, potential.at(np.array([theta])), nodes) / 2
 
     top = value(estimate)
     return lambda theta: top - value(theta)

@@ -10,27 +10,29 @@ from geomrf._errors import warn
 from geomrf.inference.path_sampling import PathIntegral, integrate_path
 from geomrf.points.gibbs.chain import Chain
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import STRAUSS, Law
+from geomrf.points.gibbs.pair_potential import STRAUSS, PairPotential
 from geomrf.points.gibbs.pairs import total_energy
-from geomrf.points.gibbs.potentials import Core, Potential
+from geomrf.points.gibbs.potentials import Core, PotentialFamily
 
 
-def log_ratio(xy: np.ndarray, frame: Frame, law: Law, rng: np.random.Generator, show: bool | str) -> float:
-    """The log-likelihood of any law less that of complete randomness.
+def log_ratio(
+    xy: np.ndarray, frame: Frame, phi: PairPotential, rng: np.random.Generator, show: bool | str
+) -> float:
+    """The log-likelihood of any potential less that of complete randomness.
 
     The path blends each pair's factor h into h + (1 - h) * (1 - t)², which needs no parameter and also
     reaches a hard core. The square keeps the variance of the derivative finite there.
     """
-    if law.kind == STRAUSS and law.a == law.b == 0:
+    if phi.kind == STRAUSS and phi.a == phi.b == 0:
         return 0.0
     chain = Chain(xy, frame, rng)
 
     def derivative(t: float, n_sweeps: int) -> np.ndarray:
         if t == 1:
             return np.zeros(n_sweeps)
-        return 2 * (1 - t) * chain.run(law._replace(blend=(1 - t) ** 2), n_sweeps)[:, 0]
+        return 2 * (1 - t) * chain.run(phi._replace(blend=(1 - t) ** 2), n_sweeps)[:, 0]
 
-    return -total_energy(xy, frame, law) - float(_integrate(derivative, frame, show).values[-1])
+    return -total_energy(xy, frame, phi) - float(_integrate(derivative, frame, show).values[-1])
 
 
 def core_log_ratio(
@@ -42,16 +44,16 @@ def core_log_ratio(
     def derivative(t: float, n_sweeps: int) -> np.ndarray:
         if t == 0:
             return np.zeros(n_sweeps)
-        return -2 / t * chain.run(core.law(theta + 2 * math.log(t)), n_sweeps)[:, 0]
+        return -2 / t * chain.run(core.at(theta + 2 * math.log(t)), n_sweeps)[:, 0]
 
-    return -total_energy(xy, core.frame, core.law(theta)) - float(
+    return -total_energy(xy, core.frame, core.at(theta)) - float(
         _integrate(derivative, core.frame, show).values[-1]
     )
 
 
 def log_ratios_along(
     xy: np.ndarray,
-    potential: Potential,
+    potential: PotentialFamily,
     theta: np.ndarray,
     axis: int,
     values: np.ndarray,
@@ -59,19 +61,21 @@ def log_ratios_along(
     show: bool | str,
 ) -> np.ndarray:
     """The log-likelihood at each of ``values`` of one element of ``theta``, less that at ``theta``."""
-    frame, chain = potential.frame, Chain(xy, potential.frame, rng)
+    frame = potential.frame
+    chain = Chain(xy, potential.frame, rng)
     wanted = np.append(values, theta[axis])
     # Far enough out, a core is no core and gamma is 0, for every purpose.
     near = np.nan_to_num(wanted, neginf=np.min(potential.space.lower) - 5, posinf=math.log(frame.n) + 10)
-    low, span = near.min(), np.ptp(near)
+    low = near.min()
+    span = np.ptp(near)
 
-    def law(value: float) -> Law:
-        return potential.law(np.where(np.arange(len(theta)) == axis, value, theta))
+    def phi(value: float) -> PairPotential:
+        return potential.at(np.where(np.arange(len(theta)) == axis, value, theta))
 
     def derivative(t: float, n_sweeps: int) -> np.ndarray:
-        return -span * chain.run(law(low + t * span), n_sweeps)[:, axis]
+        return -span * chain.run(phi(low + t * span), n_sweeps)[:, axis]
 
-    ratios = -np.array([total_energy(xy, frame, law(value)) for value in wanted])
+    ratios = -np.array([total_energy(xy, frame, phi(value)) for value in wanted])
     if span:
         path = _integrate(derivative, frame, show)
         ratios -= CubicSpline(path.nodes, path.values)((near - low) / span)

@@ -7,52 +7,56 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geomrf._jit import inlined, njit
-from geomrf.points.gibbs.cells import Cells, drop_self, gather
+from geomrf.points.gibbs.cells import CellList, drop_self, gather
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import FUNCTION, HARD, Law, add_slopes, local_energy
+from geomrf.points.gibbs.pair_potential import FUNCTION, HARD, PairPotential, add_gradient, local_energy
 
 
-def stride(reach: float, n: int) -> int:
+def places_per_call(reach: float, n: int) -> int:
     """How many places a kernel can visit in a fraction of a second, so that Ctrl-C is heard."""
     return int(5e6 / (4 + min(math.pi * reach**2, n))) + 1
 
 
 def blocks(places: np.ndarray, reach: float, n: int) -> Iterator[np.ndarray]:
-    """The places, a `stride` at a time."""
-    size = stride(reach, n)
+    """The places, a `places_per_call` at a time."""
+    size = places_per_call(reach, n)
     return (places[first : first + size] for first in range(0, len(places), size))
 
 
-def energies(xy: np.ndarray, frame: Frame, law: Law, places: np.ndarray, *, own: bool) -> np.ndarray:
+def energies(
+    xy: np.ndarray, frame: Frame, phi: PairPotential, places: np.ndarray, *, own: bool
+) -> np.ndarray:
     """The energy of a point at each place. With ``own``, a point of the pattern that is there is left out."""
-    cells, unused = Cells.of(xy, frame, law.reach), np.zeros(0)
-    parts = [_visit(cells, law, part, own, unused) for part in blocks(places, law.reach, len(xy))]
+    cells = CellList.of(xy, frame, phi.reach)
+    unused = np.zeros(0)
+    parts = [_local_energies(cells, phi, part, own, unused) for part in blocks(places, phi.reach, len(xy))]
     return np.concatenate(parts)
 
 
-def total_energy(xy: np.ndarray, frame: Frame, law: Law) -> float:
+def total_energy(xy: np.ndarray, frame: Frame, phi: PairPotential) -> float:
     """The energy of the whole pattern."""
-    return float(energies(xy, frame, law, xy, own=True).sum() / 2)
+    return float(energies(xy, frame, phi, xy, own=True).sum() / 2)
 
 
-def forbidden(xy: np.ndarray, frame: Frame, law: Law) -> int:
+def forbidden(xy: np.ndarray, frame: Frame, phi: PairPotential) -> int:
     """The number of points that have a neighbour closer than the potential allows."""
-    return int(np.sum(energies(xy, frame, law, xy, own=True) > HARD / 2))
+    return int(np.sum(energies(xy, frame, phi, xy, own=True) > HARD / 2))
 
 
-def total_slopes(xy: np.ndarray, cells: Cells, law: Law) -> np.ndarray:
+def energy_gradient(xy: np.ndarray, cells: CellList, phi: PairPotential) -> np.ndarray:
     """The derivatives of the whole pattern's energy."""
-    totals = np.zeros(law.width)
-    for part in blocks(xy, law.reach, len(xy)):
-        _visit(cells, law, part, True, totals)
+    totals = np.zeros(phi.width)
+    for part in blocks(xy, phi.reach, len(xy)):
+        _local_energies(cells, phi, part, True, totals)
     return totals / 2
 
 
 def pair_counts(xy: np.ndarray, frame: Frame, radii: np.ndarray) -> np.ndarray:
     """The number of pairs within each of the rising ``radii``."""
-    cells, counts = Cells.of(xy, frame, radii[-1]), np.zeros(len(radii))
+    cells = CellList.of(xy, frame, radii[-1])
+    counts = np.zeros(len(radii))
     for part in blocks(xy, radii[-1] * math.sqrt(len(xy) / frame.n), len(xy)):
-        _tally(cells, part, radii**2, radii[-1], counts)
+        _count_pairs(cells, part, radii**2, radii[-1], counts)
     return np.cumsum(counts) / 2
 
 
@@ -64,24 +68,28 @@ def nearest_distances(xy: np.ndarray, frame: Frame) -> np.ndarray:
 
 
 @njit
-def _visit(cells: Cells, law: Law, places: np.ndarray, own: bool, totals: np.ndarray) -> np.ndarray:
-    squares, found = np.empty(len(cells.slots) // 2), np.empty(len(places))
+def _local_energies(
+    cells: CellList, phi: PairPotential, places: np.ndarray, own: bool, totals: np.ndarray
+) -> np.ndarray:
+    squares = np.empty(len(cells.slots) // 2)
+    found = np.empty(len(places))
     for i in range(len(places)):
-        count = gather(cells, places[i, 0], places[i, 1], law.reach, squares, None)
+        count = gather(cells, places[i, 0], places[i, 1], phi.reach, squares, None)
         if own:
             drop_self(squares, count)
-        found[i], slope = local_energy(law, squares, count)
+        found[i], slope = local_energy(phi, squares, count)
         if len(totals):
             totals[0] += slope
-            if law.kind == FUNCTION and law.blend == 0:
-                add_slopes(law, squares, count, 1.0, totals)
+            if phi.kind == FUNCTION and phi.blend == 0:
+                add_gradient(phi, squares, count, 1.0, totals)
     return found
 
 
 @inlined()
 def first_at_least(limits: np.ndarray, value: float) -> int:
     """The position of the first of the rising limits that reaches the value; otherwise of the last."""
-    low, size = 0, len(limits)
+    low = 0
+    size = len(limits)
     while size > 1:
         half = size // 2
         low += half * (limits[low + half - 1] < value)
@@ -90,7 +98,9 @@ def first_at_least(limits: np.ndarray, value: float) -> int:
 
 
 @njit
-def _tally(cells: Cells, places: np.ndarray, limits: np.ndarray, reach: float, counts: np.ndarray) -> None:
+def _count_pairs(
+    cells: CellList, places: np.ndarray, limits: np.ndarray, reach: float, counts: np.ndarray
+) -> None:
     squares = np.empty(len(cells.slots) // 2)
     for i in range(len(places)):
         count = gather(cells, places[i, 0], places[i, 1], reach, squares, None)

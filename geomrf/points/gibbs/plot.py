@@ -9,7 +9,7 @@ import xarray as xr
 
 from geomrf._plotting import draw_map, draw_trace, panels
 from geomrf.points.gibbs.fitted import Fitted
-from geomrf.points.gibbs.law import energy_curve
+from geomrf.points.gibbs.pair_potential import energy_curve
 
 
 def draw(fitted: Fitted, raster: xr.Dataset, envelope: pd.DataFrame) -> Any:
@@ -27,7 +27,8 @@ def draw(fitted: Fitted, raster: xr.Dataset, envelope: pd.DataFrame) -> Any:
 
 def _draw_pattern(ax: Any, fitted: Fitted, raster: xr.Dataset) -> None:
     pattern = fitted.problem.pattern
-    outline, (x, y) = pattern.window.unbroken(), pattern.plane.restore(pattern.xy).T
+    outline = pattern.window.unbroken()
+    (x, y) = pattern.plane.restore(pattern.xy).T
     if pattern.plane.metric != pattern.plane.source:
         x = x - 360 * np.round((x - outline.centroid.x) / 360)
     draw_map(ax, raster, "prediction", "Conditional intensity")
@@ -48,9 +49,10 @@ def _draw_envelope(ax: Any, envelope: pd.DataFrame) -> None:
 
 
 def _draw_interaction(ax: Any, fitted: Fitted) -> None:
-    unit, reach = fitted.problem.frame.unit, fitted.influence_range()
+    unit = fitted.problem.frame.unit
+    reach = fitted.influence_range()
     distance = np.linspace(0, max(1.6 * reach, unit / 2), 600)[1:]
-    ax.plot(distance, np.exp(-energy_curve(fitted.laws[0], distance / unit)), color="black")
+    ax.plot(distance, np.exp(-energy_curve(fitted.phis[0], distance / unit)), color="black")
     ax.axvline(reach, color="grey", linestyle=":", label=f"range of influence, {reach:.4g}")
     ax.set(
         xlabel="distance", ylabel="factor for a pair, exp(-energy)", title="Interaction", ylim=(-0.03, None)

@@ -1,7 +1,7 @@
 """The built-in pair potentials.
 
 Each maps the user's parameters to ``theta``, in which the likelihood is closer to quadratic and free of the
-unit of length, and ``theta`` to a `Law` for the kernels.
+unit of length, and ``theta`` to a `PairPotential` for the kernels.
 """
 
 import math
@@ -13,17 +13,17 @@ import numpy as np
 from geomrf._errors import InputError
 from geomrf.inference.simulation import Space
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import HARD, SOFT, STRAUSS, VERY_SOFT, Law
+from geomrf.points.gibbs.pair_potential import HARD, SOFT, STRAUSS, VERY_SOFT, PairPotential
 
 #: The energy that marks the range of influence (Gu & Zhu 2001).
 INFLUENCE = 0.1
 #: Gridded coordinates put many pairs at exactly a round distance, and rounding must not split them.
 TIE = 1e-7
-RANDOM = Law(STRAUSS, 0.0)
+RANDOM = PairPotential(STRAUSS, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Potential:
+class PotentialFamily:
     """A family of potentials for one frame."""
 
     frame: Frame
@@ -43,7 +43,7 @@ class Potential:
         """A line for the summary."""
         raise NotImplementedError
 
-    def law(self, theta: np.ndarray) -> Law:
+    def at(self, theta: np.ndarray) -> PairPotential:
         """The potential at ``theta``."""
         raise NotImplementedError
 
@@ -65,7 +65,7 @@ class Potential:
 
 
 @dataclass(frozen=True, eq=False)
-class Core(Potential):
+class Core(PotentialFamily):
     """A potential that falls smoothly from infinity, with one parameter for its size.
 
     It is lowered by ``truncation`` and ends where it reaches zero, so that it stays continuous and no pair's
@@ -98,11 +98,11 @@ class VerySoftCore(Core):
     def space(self) -> Space:
         return self._limits(math.pi, 5.0, 1.0)
 
-    def law(self, theta: np.ndarray) -> Law:
+    def at(self, theta: np.ndarray) -> PairPotential:
         if (tau := math.exp(theta[0])) == 0:
             return RANDOM
         reach = math.sqrt(-tau * math.log(-math.expm1(-self.truncation)))
-        return Law(VERY_SOFT, min(reach, self.frame.diameter), 1 / tau, 0.0, self.truncation)
+        return PairPotential(VERY_SOFT, min(reach, self.frame.diameter), 1 / tau, 0.0, self.truncation)
 
     def theta(self, params: np.ndarray) -> np.ndarray:
         return self._log(params[0])
@@ -130,11 +130,11 @@ class SoftCore(Core):
     def space(self) -> Space:
         return self._limits(math.pi * math.gamma(1 - self.kappa), 2.25, self.kappa)
 
-    def law(self, theta: np.ndarray) -> Law:
+    def at(self, theta: np.ndarray) -> PairPotential:
         if (square := math.exp(theta[0])) == 0:
             return RANDOM
         reach = math.sqrt(square / self.truncation**self.kappa)
-        return Law(SOFT, min(reach, self.frame.diameter), square, 1 / self.kappa, self.truncation)
+        return PairPotential(SOFT, min(reach, self.frame.diameter), square, 1 / self.kappa, self.truncation)
 
     def theta(self, params: np.ndarray) -> np.ndarray:
         return 2 * (self._log(params[0]) - math.log(self.frame.unit))
@@ -147,7 +147,7 @@ class SoftCore(Core):
 
 
 @dataclass(frozen=True, eq=False)
-class Strauss(Potential):
+class Strauss(PotentialFamily):
     """A factor gamma for each pair within ``radius``, and 0 inside ``hard_core``. ``theta`` is -log gamma."""
 
     #: Both in the plane's unit of length; None until they are estimated.
@@ -162,12 +162,13 @@ class Strauss(Potential):
             self.hard_core
         )
 
-    def law(self, theta: np.ndarray) -> Law:
+    def at(self, theta: np.ndarray) -> PairPotential:
         if self.radius is None or self.hard_core is None:
             name = "radius" if self.radius is None else "hard_core"
             raise InputError(f"Without a fit there is nothing to estimate {name} from: give it as an option.")
-        reach, core = self.radius * (1 + TIE) / self.frame.unit, self.hard_core * (1 - TIE) / self.frame.unit
-        return Law(STRAUSS, min(reach, self.frame.diameter), min(float(theta[0]), HARD), core**2)
+        reach = self.radius * (1 + TIE) / self.frame.unit
+        core = self.hard_core * (1 - TIE) / self.frame.unit
+        return PairPotential(STRAUSS, min(reach, self.frame.diameter), min(float(theta[0]), HARD), core**2)
 
     def theta(self, params: np.ndarray) -> np.ndarray:
         if not 0 <= params[0] <= 1:

@@ -12,9 +12,9 @@ from geomrf.geometry.window import Window
 from geomrf.points.gibbs.cells import SAME_PLACE
 from geomrf.points.gibbs.custom import STORED, Custom
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import HARD, Law, energy_curve
+from geomrf.points.gibbs.pair_potential import HARD, PairPotential, energy_curve
 from geomrf.points.gibbs.pairs import nearest_distances
-from geomrf.points.gibbs.potentials import TIE, Core, Potential, SoftCore, Strauss, VerySoftCore
+from geomrf.points.gibbs.potentials import TIE, Core, PotentialFamily, SoftCore, Strauss, VerySoftCore
 
 MOST_POINTS = 1_000_000
 MOST_PAIRS = 50_000_000
@@ -31,7 +31,7 @@ class Problem:
     """A pattern and the family of potentials to fit to it."""
 
     pattern: Pattern
-    potential: Potential
+    potential: PotentialFamily
     #: The points in the frame, sorted, so that the order of the rows cannot change a fit.
     xy: np.ndarray
     #: The distance from each row's point to the closest other, in mean spacings.
@@ -54,7 +54,8 @@ class Problem:
         return self.potential.frame
 
     def _check_closest(self) -> None:
-        potential, rows = self.potential, self.pattern.table.index
+        potential = self.potential
+        rows = self.pattern.table.index
         same = self.nearest**2 <= SAME_PLACE
         if same.any() and (isinstance(potential, Core) or getattr(potential, "hard_core", 0) != 0):
             raise InputError(
@@ -70,9 +71,9 @@ class Problem:
                     "or leave it out to have it estimated."
                 )
         if isinstance(potential, Custom) and not isinstance(potential.function, str):
-            law = potential.law(potential.first)
-            check_work(law, self.frame)
-            if (close := ~(energy_curve(law, self.nearest) < HARD)).any():
+            phi = potential.at(potential.first)
+            check_work(phi, self.frame)
+            if (close := ~(energy_curve(phi, self.nearest) < HARD)).any():
                 raise InputError(
                     f"Rows {name_some(rows[close])} are so close to another point that the potential "
                     "forbids them at start. Drop repeated points, or change the potential or start."
@@ -88,11 +89,12 @@ def read_pattern(X: Any, y: Any, options: dict[str, Any]) -> Pattern:
     return Pattern.of(X, "box" if boxed else options["window"], y=y, least=2)
 
 
-def potential_for(window: Window, n: int, options: dict[str, Any]) -> Potential:
+def potential_for(window: Window, n: int, options: dict[str, Any]) -> PotentialFamily:
     """The potential that the options describe, for ``n`` points in the window."""
     check_choice("boundary", options["boundary"], ("free", "torus"))
     _check_points(n)
-    frame, kind = Frame.of(window.shape, n, options["boundary"] == "torus"), options["potential"]
+    frame = Frame.of(window.shape, n, options["boundary"] == "torus")
+    kind = options["potential"]
     own = callable(kind) or (isinstance(kind, str) and kind.startswith(STORED))
     if not own:
         check_choice("potential, unless it is a function,", kind, _OPTIONS)
@@ -120,11 +122,11 @@ def potential_for(window: Window, n: int, options: dict[str, Any]) -> Potential:
     return Strauss(frame, radius, 0.0 if kind == "strauss" else core)
 
 
-def check_work(law: Law, frame: Frame) -> None:
+def check_work(phi: PairPotential, frame: Frame) -> None:
     """Refuse a potential that reaches so far that a sweep would take too long."""
-    if (pairs := frame.n * min(math.pi * law.reach**2, frame.n) / 2) > MOST_PAIRS:
+    if (pairs := frame.n * min(math.pi * phi.reach**2, frame.n) / 2) > MOST_PAIRS:
         raise LimitError(
-            f"The potential reaches {law.reach * frame.unit:.4g}, which links about {pairs:,.0f} pairs; the "
+            f"The potential reaches {phi.reach * frame.unit:.4g}, which links about {pairs:,.0f} pairs; the "
             f"limit is {MOST_PAIRS:,}. The points are about {frame.unit:.3g} apart: use a shorter radius."
         )
 

@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 
 from geomrf._errors import warn
 from geomrf._jit import njit
-from geomrf.points.gibbs.cells import Cells, gather
+from geomrf.points.gibbs.cells import CellList, gather
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.pairs import blocks, first_at_least, pair_counts
 
@@ -57,11 +57,13 @@ def profile(
     The points' integrals, which differ by a share of order 1 / n, are replaced by their mean. One table of
     the nodes by their number of neighbours then serves every radius and gamma.
     """
-    n, cells = len(xy), Cells.of(xy, frame, radii[-1])
+    n = len(xy)
+    cells = CellList.of(xy, frame, radii[-1])
     changes = np.zeros((len(radii), _MOST_NEIGHBOURS + 1))
     for part in blocks(nodes, radii[-1], n):
         _count_neighbours(cells, part, radii**2, hard_core**2, changes)
-    table, k = np.cumsum(changes, axis=0), np.arange(_MOST_NEIGHBOURS + 1)
+    table = np.cumsum(changes, axis=0)
+    k = np.arange(_MOST_NEIGHBOURS + 1)
     # With one of the n points left out, a node keeps its k neighbours or has one fewer.
     weights = table * (1 - k / n) + np.roll(table * k / n, -1, axis=1)
     logs = np.log(np.maximum(weights, 1e-300))
@@ -77,10 +79,11 @@ def profile(
 
 @njit
 def _count_neighbours(
-    cells: Cells, nodes: np.ndarray, limits: np.ndarray, core: float, changes: np.ndarray
+    cells: CellList, nodes: np.ndarray, limits: np.ndarray, core: float, changes: np.ndarray
 ) -> None:
     """Record, for each node outside the hard cores, the radii at which its count of neighbours rises."""
-    squares, closest = np.empty(len(cells.slots) // 2), np.empty(_MOST_NEIGHBOURS + 1)
+    squares = np.empty(len(cells.slots) // 2)
+    closest = np.empty(_MOST_NEIGHBOURS + 1)
     for i in range(len(nodes)):
         near = 0
         for k in range(gather(cells, nodes[i, 0], nodes[i, 1], math.sqrt(limits[-1]), squares, None)):
@@ -89,7 +92,8 @@ def _count_neighbours(
                 while at > 0 and closest[at - 1] > squares[k]:
                     closest[at] = closest[at - 1]
                     at -= 1
-                closest[at], near = squares[k], min(near + 1, _MOST_NEIGHBOURS)
+                closest[at] = squares[k]
+                near = min(near + 1, _MOST_NEIGHBOURS)
         if near == 0 or closest[0] >= core:
             changes[0, 0] += 1
             for k in range(near):

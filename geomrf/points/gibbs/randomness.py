@@ -11,15 +11,16 @@ import pandas as pd
 from geomrf.inference.random import stream
 from geomrf.inference.tasks import run_tasks
 from geomrf.points.gibbs.frame import Frame
-from geomrf.points.gibbs.law import HARD, energy_curve
+from geomrf.points.gibbs.pair_potential import HARD, energy_curve
 from geomrf.points.gibbs.pairs import pair_counts
-from geomrf.points.gibbs.potentials import TIE, Core, Potential, Strauss
+from geomrf.points.gibbs.potentials import TIE, Core, PotentialFamily, Strauss
 from geomrf.points.gibbs.radius import search_range
 
 
 def is_clustered(xy: np.ndarray, frame: Frame, rng: np.random.Generator) -> bool:
     """Whether there are far more pairs than at random within a distance well under the mean spacing."""
-    radii, count = np.array([0.25, 0.5, 0.8]), 40 if frame.n < 10_000 else 12
+    radii = np.array([0.25, 0.5, 0.8])
+    count = 40 if frame.n < 10_000 else 12
     # Twice the root of a Poisson count has unit variance, and the edges of a window only add to that.
     roots = 2 * np.sqrt([pair_counts(frame.uniform(frame.n, rng), frame, radii) for _ in range(count)])
     excess = 2 * np.sqrt(pair_counts(xy, frame, radii)) - roots.mean(axis=0)
@@ -31,7 +32,7 @@ def random_pattern(frame: Frame, seed: int, number: int) -> np.ndarray:
     return frame.uniform(frame.n, stream(seed, "random pattern", number))
 
 
-def p_value(xy: np.ndarray, potential: Potential, count: int, seed: int, **run: Any) -> float:
+def p_value(xy: np.ndarray, potential: PotentialFamily, count: int, seed: int, **run: Any) -> float:
     """The rank of the pattern among random ones, by the best of a fixed set of candidate potentials.
 
     Near complete randomness, counts of close pairs are nearly Poisson, which gives each candidate's
@@ -46,15 +47,16 @@ def p_value(xy: np.ndarray, potential: Potential, count: int, seed: int, **run: 
     return float(np.mean(ratios >= ratios[0] - 1e-9))
 
 
-def _candidates(potential: Potential) -> tuple[np.ndarray, np.ndarray]:
+def _candidates(potential: PotentialFamily) -> tuple[np.ndarray, np.ndarray]:
     """The outer radii of rings, and a row for each candidate with the energy of a pair in each ring."""
     frame = potential.frame
-    smallest, largest = 0.1 / math.sqrt(frame.n), search_range(frame, 0)[1]
+    smallest = 0.1 / math.sqrt(frame.n)
+    largest = search_range(frame, 0)[1]
     radii = np.geomspace(smallest, largest, 96)
     if isinstance(potential, Core):
         middles = np.sqrt(radii * np.append(smallest / 4, radii[:-1]))
         thetas = np.linspace(potential.space.lower, np.log([0.5]), 40)
-        return radii, np.array([energy_curve(potential.law(theta), middles) for theta in thetas])
+        return radii, np.array([energy_curve(potential.at(theta), middles) for theta in thetas])
     # A user's function has no range of its own to search, and is tested like a Strauss potential.
     radius, core = (potential.radius, potential.hard_core) if isinstance(potential, Strauss) else (None, None)
     reaches = radii if radius is None else np.array([radius * (1 + TIE) / frame.unit])
@@ -82,7 +84,8 @@ def l_envelope(
         shares = pair_counts(frame.uniform(dense, stream(seed, "edges")), frame, radii) / math.comb(dense, 2)
     counts = np.vstack([pair_counts(xy, frame, radii), _simulated_counts(pattern, frame, radii, count, run)])
     observed, *simulated = frame.unit * radii * np.sqrt(counts / (math.comb(frame.n, 2) * shares))
-    ranked, rank = np.sort(simulated, axis=0), max((count + 1) // 40, 1)
+    ranked = np.sort(simulated, axis=0)
+    rank = max((count + 1) // 40, 1)
     table = {
         "observed": observed,
         "mean": ranked.mean(axis=0),

@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from geomrf._errors import DataWarning, warn
-from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.frame import FramedPattern
 from geomrf.points.cluster.mass import masses
 
 UNCLUSTERED = (
@@ -13,7 +13,7 @@ UNCLUSTERED = (
 )
 
 
-def check_repeats(framed: Framed) -> None:
+def check_repeats(framed: FramedPattern) -> None:
     """Points at one place look like a very tight cluster."""
     if framed.places < 0.8 * framed.n:
         warn(
@@ -34,27 +34,27 @@ def check_limits(counts: np.ndarray, probabilities: np.ndarray, low: int, high: 
             )
 
 
-def check_clustered(framed: Framed, loglik: float) -> None:
+def check_clustered(framed: FramedPattern, loglik: float) -> None:
     """Warn if a fair score of the model, in the frame, is no better than that of uniform points."""
     if loglik < 1 - framed.n * np.log(framed.shape.area):
         warn(UNCLUSTERED)
 
 
-def edge_share(framed: Framed, sigma: np.ndarray) -> float:
+def edge_share(framed: FramedPattern, sigma: np.ndarray) -> float:
     """The share of the points whose parents would lie outside the window, if parents could be anywhere.
 
     The fitted parents cannot tell this: a fit that ignores the edge moves them inwards, and adds more.
     """
     return 1 - float(
-        masses(framed.edges(sigma), sigma, framed.cloud.xy[:: 1 + framed.n // 5000].copy()).mean()
+        masses(framed.edges(sigma), sigma, framed.points.xy[:: 1 + framed.n // 5000].copy()).mean()
     )
 
 
-def check_edge(framed: Framed, share: float, relative_error: float) -> None:
+def check_edge(framed: FramedPattern, share: float, relative_error: float) -> None:
     """Warn if ignoring the edge can move psi by its standard error. The bias is up to about 4 ``share``."""
     harmless = 0.0
     if framed.window.derived:  # A window drawn around whole clusters always has points at its corners.
-        harmless = len(shapely.multipoints(framed.cloud.xy).convex_hull.exterior.coords) / framed.n
+        harmless = len(shapely.multipoints(framed.points.xy).convex_hull.exterior.coords) / framed.n
     if 4 * (share - harmless) > max(relative_error, 0.02):
         warn(
             f"Clusters reach the edge of the window: about {share:.0%} of the points may have parents outside it. "

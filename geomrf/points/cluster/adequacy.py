@@ -7,8 +7,8 @@ from scipy.stats import binom
 from geomrf.geometry.window_kernels import Region, contains_each
 from geomrf.points.cluster import dispersal
 from geomrf.points.cluster.draws import Draws
-from geomrf.points.cluster.field import Cloud
-from geomrf.points.cluster.frame import Framed
+from geomrf.points.cluster.frame import FramedPattern
+from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.louis import known_parents_covariance
 from geomrf.points.cluster.mixture import Mixture
 from geomrf.points.cluster.simulation import displaced, offspring
@@ -17,31 +17,32 @@ _FEWEST_DRAWS = 30
 _REPLICATES = 50  # New points for each draw, against which d3 ranks the observed ones.
 
 
-def log_density(mixture: Mixture, cloud: Cloud, edges: np.ndarray | None) -> np.ndarray:
+def log_density(mixture: Mixture, points: PointGrid, edges: np.ndarray | None) -> np.ndarray:
     """The mixture's log density, confined to the window if its ``edges`` are given."""
-    return mixture.log_sum(cloud) - np.log(len(mixture.centres) if edges is None else mixture.mass(edges))
+    return mixture.log_sum(points) - np.log(len(mixture.centres) if edges is None else mixture.mass(edges))
 
 
-def log_cpo(mixtures: list[Mixture], cloud: Cloud, edges: np.ndarray | None) -> np.ndarray:
+def log_cpo(mixtures: list[Mixture], points: PointGrid, edges: np.ndarray | None) -> np.ndarray:
     """The log density of each point given the others: the harmonic mean over draws, taken once."""
-    total = np.full(len(cloud.x), -np.inf)
+    total = np.full(len(points.x), -np.inf)
     for mixture in mixtures:
-        total = np.logaddexp(total, -log_density(mixture, cloud, edges))
+        total = np.logaddexp(total, -log_density(mixture, points, edges))
     return np.log(len(mixtures)) - total
 
 
 def d3(
     mixtures: list[Mixture],
-    cloud: Cloud,
+    points: PointGrid,
     window: Region | None,
     edges: np.ndarray | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The chance that a new point is less likely than each observed one, had that one been left out."""
-    cpo, result = log_cpo(mixtures, cloud, edges), np.zeros(len(cloud.x))
+    cpo = log_cpo(mixtures, points, edges)
+    result = np.zeros(len(points.x))
     for mixture in mixtures:
-        observed = log_density(mixture, cloud, edges)
-        new = Cloud.of(offspring(mixture, _REPLICATES, window, rng)[0])[0]
+        observed = log_density(mixture, points, edges)
+        new = PointGrid.of(offspring(mixture, _REPLICATES, window, rng)[0])[0]
         result += np.exp(cpo - observed) * np.searchsorted(
             np.sort(log_density(mixture, new, edges)), observed
         )
@@ -76,24 +77,27 @@ def _replicated(
     return xy
 
 
-def adequacy(draws: Draws, framed: Framed, corrected: bool, rng: np.random.Generator) -> pd.DataFrame:
+def adequacy(draws: Draws, framed: FramedPattern, corrected: bool, rng: np.random.Generator) -> pd.DataFrame:
     """The checks for all draws together, and for each k with enough of them."""
-    cloud, xy, visits = framed.cloud, framed.cloud.xy, np.bincount(draws.k)
+    points = framed.points
+    xy = framed.points.xy
+    visits = np.bincount(draws.k)
     window, edges = (Region.of(framed.shape), framed.edges(draws.best().sigma)) if corrected else (None, None)
-    counts, rows = np.flatnonzero(visits >= _FEWEST_DRAWS).tolist(), []
+    counts = np.flatnonzero(visits >= _FEWEST_DRAWS).tolist()
+    rows = []
     for k in [None, *counts]:
         mixtures = draws.mixtures(
             400 if k is None else int(np.clip(2000 // len(counts), _FEWEST_DRAWS, 400)), k
         )
         larger = np.zeros(2)
         for mixture in mixtures:
-            labels = mixture.allocate(cloud, rng)
+            labels = mixture.allocate(points, rng)
             again = discrepancies(_replicated(mixture, labels, window, rng), labels, mixture.sigma)
             larger += (1 + np.sign(again - discrepancies(xy, labels, mixture.sigma))) / 2
         best = draws.best(k)
-        outside = round(framed.n * discrepancies(xy, best.allocate(cloud, rng), best.sigma)[0])
-        ranks = d3(mixtures, cloud, window, edges, rng)
-        elpd = np.sum(log_cpo(mixtures, cloud, edges) + framed.log_jacobian)
+        outside = round(framed.n * discrepancies(xy, best.allocate(points, rng), best.sigma)[0])
+        ranks = d3(mixtures, points, window, edges, rng)
+        elpd = np.sum(log_cpo(mixtures, points, edges) + framed.log_jacobian)
         rows.append(
             [
                 len(mixtures),

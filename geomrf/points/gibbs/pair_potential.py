@@ -14,7 +14,7 @@ HARD = 1e6
 _REORDER = {"reassoc", "contract", "nsz"}  # Lets sums vectorise, and keeps infinities and NaN.
 
 
-class Law(NamedTuple):
+class PairPotential(NamedTuple):
     """The meaning of ``a``, ``b`` and ``c`` follows ``kind``.
 
     Very soft core: ``a`` is 1 / tau. Soft core: ``a`` is sigma squared and ``b`` 1 / kappa. For both, ``c`` is
@@ -43,15 +43,16 @@ class Law(NamedTuple):
 
 
 @inlined()
-def _function(law: Law, square: float, row: int) -> float:
-    parameters = np.int64(law.values.ctypes.data) + row * law.values.strides[0]
-    energy = call(law.address, math.sqrt(square) * law.a, parameters)
+def _function(phi: PairPotential, square: float, row: int) -> float:
+    parameters = np.int64(phi.values.ctypes.data) + row * phi.values.strides[0]
+    energy = call(phi.address, math.sqrt(square) * phi.a, parameters)
     return HARD if energy > HARD else energy
 
 
 @inlined()
-def _tabulated(law: Law, square: float) -> float:
-    distance, table = math.sqrt(square) * law.a, law.values
+def _tabulated(phi: PairPotential, square: float) -> float:
+    distance = math.sqrt(square) * phi.a
+    table = phi.values
     low, high = 0, table.shape[1] - 1
     while high - low > 1:
         middle = (low + high) // 2
@@ -73,110 +74,116 @@ def _decay(value: float) -> float:
 
 
 @njit(_nrt=False)
-def pair_energy(law: Law, square: float) -> float:
+def pair_energy(phi: PairPotential, square: float) -> float:
     """The energy of a pair within reach, from its squared distance, before any blending."""
-    if law.kind == VERY_SOFT:
-        return min(-math.log(-math.expm1(-square * law.a)) - law.c, HARD)
-    if law.kind == SOFT:
-        return min((law.a / square) ** law.b, HARD) - law.c
-    if law.kind == STRAUSS:
-        return HARD if square < law.b else law.a
-    return _function(law, square, 0) if law.kind == FUNCTION else _tabulated(law, square)
+    if phi.kind == VERY_SOFT:
+        return min(-math.log(-math.expm1(-square * phi.a)) - phi.c, HARD)
+    if phi.kind == SOFT:
+        return min((phi.a / square) ** phi.b, HARD) - phi.c
+    if phi.kind == STRAUSS:
+        return HARD if square < phi.b else phi.a
+    return _function(phi, square, 0) if phi.kind == FUNCTION else _tabulated(phi, square)
 
 
 @inlined()
-def local_energy(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+def local_energy(phi: PairPotential, squares: np.ndarray, count: int) -> tuple[float, float]:
     """The energy of a point with its gathered neighbours, and the derivative of that energy.
 
     The derivative is by the blend if there is one, and otherwise by a built-in potential's parameter.
     """
-    if law.kind == STRAUSS:
-        return _strauss(law, squares, count)
-    if law.blend == 0:
-        if law.kind == VERY_SOFT:
-            return _very_soft(law, squares, count)
-        if law.kind == SOFT and law.b == 2:
-            return _fourth_power(law, squares, count)
-    return _pair_by_pair(law, squares, count)
+    if phi.kind == STRAUSS:
+        return _strauss(phi, squares, count)
+    if phi.blend == 0:
+        if phi.kind == VERY_SOFT:
+            return _very_soft(phi, squares, count)
+        if phi.kind == SOFT and phi.b == 2:
+            return _fourth_power(phi, squares, count)
+    return _pair_by_pair(phi, squares, count)
 
 
 @inlined()
-def _blended(law: Law, energy: float) -> tuple[float, float]:
+def _blended(phi: PairPotential, energy: float) -> tuple[float, float]:
     lack = 1 - math.exp(-energy) if energy < HARD else 1.0
-    factor = 1 - lack + lack * law.blend
+    factor = 1 - lack + lack * phi.blend
     return -math.log(factor), -lack / factor
 
 
 @inlined()
-def _strauss(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+def _strauss(phi: PairPotential, squares: np.ndarray, count: int) -> tuple[float, float]:
     close = forbidden = 0
     for k in range(count):
-        close += squares[k] <= law.reach * law.reach
-        forbidden += squares[k] < law.b
-    if law.blend > 0:
-        (energy, slope), (hard_energy, hard_slope) = _blended(law, law.a), _blended(law, HARD)
+        close += squares[k] <= phi.reach * phi.reach
+        forbidden += squares[k] < phi.b
+    if phi.blend > 0:
+        (energy, slope) = _blended(phi, phi.a)
+        (hard_energy, hard_slope) = _blended(phi, HARD)
         close -= forbidden
         return energy * close + hard_energy * forbidden, slope * close + hard_slope * forbidden
-    return law.a * close + HARD * forbidden, float(close)
+    return phi.a * close + HARD * forbidden, float(close)
 
 
 @inlined(fastmath=_REORDER)
-def _very_soft(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
-    product, slope, close = 1.0, 0.0, 0
+def _very_soft(phi: PairPotential, squares: np.ndarray, count: int) -> tuple[float, float]:
+    product = 1.0
+    slope = 0.0
+    close = 0
     for k in range(count):
-        near = squares[k] <= law.reach * law.reach
-        scaled = max(squares[k] * law.a, 1e-12) if near else 1.0
+        near = squares[k] <= phi.reach * phi.reach
+        scaled = max(squares[k] * phi.a, 1e-12) if near else 1.0
         rest = _decay(scaled) * near
         product *= 1 - rest
         slope += scaled * rest / (1 - rest)
         close += near
     if product < 1e-300:
-        return _pair_by_pair(law, squares, count)[0], slope
-    return -math.log(product) - close * law.c, slope
+        return _pair_by_pair(phi, squares, count)[0], slope
+    return -math.log(product) - close * phi.c, slope
 
 
 @inlined(fastmath=_REORDER)
-def _fourth_power(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
-    energy, close = 0.0, 0
+def _fourth_power(phi: PairPotential, squares: np.ndarray, count: int) -> tuple[float, float]:
+    energy = 0.0
+    close = 0
     for k in range(count):
-        near = squares[k] <= law.reach * law.reach
-        ratio = law.a / squares[k] if near else 0.0
+        near = squares[k] <= phi.reach * phi.reach
+        ratio = phi.a / squares[k] if near else 0.0
         energy += min(ratio * ratio, HARD)
         close += near
-    return energy - close * law.c, 2 * energy
+    return energy - close * phi.c, 2 * energy
 
 
 @njit(_nrt=False)
-def _pair_by_pair(law: Law, squares: np.ndarray, count: int) -> tuple[float, float]:
+def _pair_by_pair(phi: PairPotential, squares: np.ndarray, count: int) -> tuple[float, float]:
     energy = slope = 0.0
     for k in range(count):
-        if squares[k] <= law.reach * law.reach:
-            pair = pair_energy(law, squares[k])
-            if law.blend > 0:
-                pair, change = _blended(law, pair)
+        if squares[k] <= phi.reach * phi.reach:
+            pair = pair_energy(phi, squares[k])
+            if phi.blend > 0:
+                pair, change = _blended(phi, pair)
                 slope += change
-            elif law.kind == SOFT:
-                slope += law.b * (pair + law.c)
+            elif phi.kind == SOFT:
+                slope += phi.b * (pair + phi.c)
             energy += pair
     return energy, slope
 
 
 @njit(_nrt=False)
-def add_slopes(law: Law, squares: np.ndarray, count: int, weight: float, totals: np.ndarray) -> None:
+def add_gradient(
+    phi: PairPotential, squares: np.ndarray, count: int, weight: float, totals: np.ndarray
+) -> None:
     """Add the derivatives of a function's energies by its parameters, from central differences."""
     for j in range(len(totals)):
         change = 0.0
         for k in range(count):
-            if squares[k] <= law.reach * law.reach:
-                change += _function(law, squares[k], 2 * j + 1) - _function(law, squares[k], 2 * j + 2)
-        totals[j] += weight * change / (law.values[2 * j + 1, j] - law.values[2 * j + 2, j])
+            if squares[k] <= phi.reach * phi.reach:
+                change += _function(phi, squares[k], 2 * j + 1) - _function(phi, squares[k], 2 * j + 2)
+        totals[j] += weight * change / (phi.values[2 * j + 1, j] - phi.values[2 * j + 2, j])
 
 
 @njit
-def energy_curve(law: Law, distances: np.ndarray) -> np.ndarray:
+def energy_curve(phi: PairPotential, distances: np.ndarray) -> np.ndarray:
     """The energy of a pair at each distance."""
     energies = np.zeros(len(distances))
     for k in range(len(distances)):
-        if distances[k] <= law.reach:
-            energies[k] = pair_energy(law, distances[k] ** 2)
+        if distances[k] <= phi.reach:
+            energies[k] = pair_energy(phi, distances[k] ** 2)
     return energies

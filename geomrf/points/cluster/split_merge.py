@@ -7,8 +7,16 @@ from scipy.spatial import cKDTree
 
 from geomrf._jit import njit
 from geomrf.points.cluster import dispersal
-from geomrf.points.cluster.em import Solution, climb, moments
-from geomrf.points.cluster.field import Cloud, Field, Kernel, change, new_field, reset, settle
+from geomrf.points.cluster.em import Solution, moments, run_em
+from geomrf.points.cluster.kernel_sums import (
+    Kernel,
+    KernelSums,
+    PointGrid,
+    commit_or_undo,
+    new_sums,
+    reset,
+    try_change,
+)
 
 
 class Edits(NamedTuple):
@@ -22,7 +30,7 @@ class Edits(NamedTuple):
     gains: np.ndarray
 
 
-class Menu(NamedTuple):
+class EditCandidates(NamedTuple):
     """The edits of a solution that take away a cluster, and those that add one."""
 
     centres: np.ndarray
@@ -30,32 +38,37 @@ class Menu(NamedTuple):
     more: Edits
 
     @classmethod
-    def of(cls, cloud: Cloud, solution: Solution, rng: np.random.Generator) -> Self:
+    def of(cls, points: PointGrid, solution: Solution, rng: np.random.Generator) -> Self:
         """Drop each centre, merge it with its neighbour, split it, or add one at a badly fitted point."""
-        centres, sigma, field = solution.centres, solution.sigma, new_field(len(cloud.x))
-        kernel, own = reset(cloud, sigma, centres, field), np.arange(len(centres))
+        centres = solution.centres
+        sigma = solution.sigma
+        sums = new_sums(len(points.x))
+        kernel = reset(points, sigma, centres, sums)
+        own = np.arange(len(centres))
         white = dispersal.whitened(centres, sigma)
-        tree, none = cKDTree(white), np.full_like(centres, np.nan)
+        tree = cKDTree(white)
+        none = np.full_like(centres, np.nan)
         other = tree.query(white, 2)[1].sum(axis=1) - own if len(own) > 1 else own
         other = np.clip(other, 0, len(own) - 1)
 
-        sums, root = moments(cloud, kernel, centres, field.total), np.linalg.cholesky(dispersal.matrix(sigma))
+        totals = moments(points, kernel, centres, sums.total)
+        root = np.linalg.cholesky(dispersal.matrix(sigma))
         inverse = np.linalg.inv(root)
-        scatter = inverse @ dispersal.matrix(sums[:, 3:] / (sums[:, :1] + 1e-200)) @ inverse.T
+        scatter = inverse @ dispersal.matrix(totals[:, 3:] / (totals[:, :1] + 1e-200)) @ inverse.T
         variances, axes = np.linalg.eigh(scatter)
         step = (axes[:, :, 1] * np.sqrt(np.maximum(variances[:, 1:] - 1, 0.1))) @ root.T
         step *= np.where(step[:, :1] < 0, -1, 1)
 
-        urge = np.log(field.total) - rng.gumbel(size=len(cloud.x))
-        lonely = np.argsort(urge)[: len(own)]
-        places = np.column_stack([cloud.x[lonely], cloud.y[lonely]])
+        priority = np.log(sums.total) - rng.gumbel(size=len(points.x))
+        worst_fitted = np.argsort(priority)[: len(own)]
+        places = np.column_stack([points.x[worst_fitted], points.y[worst_fitted]])
         hosts = tree.query(dispersal.whitened(places, sigma))[1]
 
         def edits(*kinds: tuple[np.ndarray, np.ndarray, int, np.ndarray, np.ndarray]) -> Edits:
             touched = np.concatenate([np.column_stack(kind[:2]) for kind in kinds])
             removed = np.repeat([kind[2] for kind in kinds], len(own))
             added = np.concatenate([np.stack(kind[3:], axis=1) for kind in kinds])
-            gains = _gains(cloud, kernel, field, centres, touched, removed, added)
+            gains = _gains(points, kernel, sums, centres, touched, removed, added)
             # Two neighbours propose one merge; rounding must not decide which comes first.
             return Edits(touched, removed, added, gains + 1e-6 * rng.random(len(gains)))
 
@@ -71,7 +84,8 @@ class Menu(NamedTuple):
     def edited(self, fewer: int, more: int, noise: float, rng: np.random.Generator) -> np.ndarray | None:
         """The centres after the best edits that do not clash, ranked with ``noise``; None if too few."""
         used: set[int] = set()
-        kept, places = np.ones(len(self.centres), bool), []
+        kept = np.ones(len(self.centres), bool)
+        places = []
         for edits, count in ((self.fewer, fewer), (self.more, more)):
             ranked = np.argsort(-edits.gains)
             for edit in ranked[np.argsort(np.arange(len(ranked)) - noise * rng.gumbel(size=len(ranked)))]:
@@ -88,27 +102,36 @@ class Menu(NamedTuple):
         return centres[~np.isnan(centres[:, 0])]
 
 
-def repair(
-    cloud: Cloud, best: Solution, isotropic: bool, tolerance: float, patience: int, rng: np.random.Generator
+def split_and_merge(
+    points: PointGrid,
+    best: Solution,
+    isotropic: bool,
+    tolerance: float,
+    patience: int,
+    rng: np.random.Generator,
 ) -> Solution:
     """Try pairs of edits, each followed by EM, until ``patience`` in a row bring nothing."""
-    failures, menu = 0, None
+    failures = 0
+    candidates = None
     while failures < patience and len(best.centres) > 2 and np.isfinite(best.loglik):
-        menu = menu or Menu.of(cloud, best, rng)
-        count = max(menu.promising() >> (2 * failures), 1)
-        centres, failures = menu.edited(count, count, float(failures), rng), failures + 1
+        candidates = candidates or EditCandidates.of(points, best, rng)
+        count = max(candidates.promising() >> (2 * failures), 1)
+        centres = candidates.edited(count, count, float(failures), rng)
+        failures = failures + 1
         if centres is not None:
-            trial = climb(cloud, centres, best.sigma, isotropic, tolerance, best.loglik)
+            trial = run_em(points, centres, best.sigma, isotropic, tolerance, best.loglik)
             if trial.loglik > best.loglik + 10 * tolerance:
-                best, failures, menu = trial._replace(steps=best.steps + trial.steps), 0, None
+                best = trial._replace(steps=best.steps + trial.steps)
+                failures = 0
+                candidates = None
     return best
 
 
 @njit
 def _gains(
-    cloud: Cloud,
+    points: PointGrid,
     kernel: Kernel,
-    field: Field,
+    sums: KernelSums,
     centres: np.ndarray,
     touched: np.ndarray,
     removed: np.ndarray,
@@ -119,13 +142,17 @@ def _gains(
         for undo in range(2):
             for part in range(2 + removed[e]):
                 if part < 2:
-                    x, y, sign = added[e, part, 0], added[e, part, 1], 1.0
+                    x = added[e, part, 0]
+                    y = added[e, part, 1]
+                    sign = 1.0
                 else:
-                    x, y, sign = centres[touched[e, part - 2], 0], centres[touched[e, part - 2], 1], -1.0
+                    x = centres[touched[e, part - 2], 0]
+                    y = centres[touched[e, part - 2], 1]
+                    sign = -1.0
                 if np.isnan(x):
                     continue
                 if undo:
-                    settle(cloud, kernel, field, x, y, False)
+                    commit_or_undo(points, kernel, sums, x, y, False)
                 else:
-                    gains[e] += min(change(cloud, kernel, field, x, y, sign)[0], 1e6)
+                    gains[e] += min(try_change(points, kernel, sums, x, y, sign)[0], 1e6)
     return gains

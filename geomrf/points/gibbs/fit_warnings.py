@@ -4,18 +4,19 @@ import numpy as np
 
 from geomrf._errors import warn
 from geomrf.points.gibbs.custom import Custom
-from geomrf.points.gibbs.potentials import Potential
+from geomrf.points.gibbs.potentials import PotentialFamily
 from geomrf.points.gibbs.randomness import p_value
 
 _CLUSTER_MODELS = "ClusterProcess or BayesianClusterProcess"
 
 
-def judge(
-    potential: Potential, theta: np.ndarray, cov: np.ndarray, *, converged: bool, clustered: bool
+def warn_of_estimate(
+    potential: PotentialFamily, theta: np.ndarray, cov: np.ndarray, *, converged: bool, clustered: bool
 ) -> None:
     """Warn of an estimate on a boundary, of clustering and of a fit that did not end."""
     space = potential.space
-    at_lower, at_upper = theta <= space.lower + 1e-9 * space.scale, theta >= space.upper - 1e-9 * space.scale
+    at_lower = theta <= space.lower + 1e-9 * space.scale
+    at_upper = theta >= space.upper - 1e-9 * space.scale
     values = dict(zip(potential.names, potential.params(theta), strict=True))
     limited = ", ".join(
         f"{name} = {values[name]:.3g}" for name in np.array(potential.names)[at_lower | at_upper]
@@ -49,7 +50,7 @@ def judge(
         warn("The parameters cannot be told apart, so they have no standard errors. Use fewer of them.")
 
 
-def judge_search(xy: np.ndarray, potential: Potential, seed: int) -> None:
+def warn_of_radius_search(xy: np.ndarray, potential: PotentialFamily, seed: int) -> None:
     """Warn if a search over radii finds as much repulsion in random patterns."""
     if (chance := p_value(xy, potential, 99, seed)) > 0.05:
         warn(

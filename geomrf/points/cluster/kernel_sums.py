@@ -19,7 +19,7 @@ _DEEPEST = 690.0
 _PIECE = np.uint64(256)
 
 
-class Cloud(NamedTuple):
+class PointGrid(NamedTuple):
     """Sorted points. Those of a cell are ``starts[row, column]`` up to ``starts[row, column + 1]``."""
 
     x: np.ndarray
@@ -32,8 +32,9 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, xy: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The cloud, and the row of ``xy`` from which each of its points came."""
-        corner, extent = xy.min(axis=0), np.ptp(xy, axis=0)
+        """The grid, and the row of ``xy`` from which each of its points came."""
+        corner = xy.min(axis=0)
+        extent = np.ptp(xy, axis=0)
         extent = np.maximum(extent, max(extent.max() / len(xy), 1e-12))
         spacing = math.sqrt(extent.prod() / len(xy))
         # Tall, narrow cells give few, long runs. The odd factors keep regular data off the cell borders.
@@ -63,7 +64,7 @@ class Kernel(NamedTuple):
     reach_y: float
 
 
-class Field(NamedTuple):
+class KernelSums(NamedTuple):
     """The sums under a trial change, the sums before it, and the least that a subtraction leaves reliable."""
 
     total: np.ndarray
@@ -74,7 +75,8 @@ class Field(NamedTuple):
 @inlined()
 def make_kernel(sigma: np.ndarray, depth: float) -> Kernel:
     """The kernel of a dispersal, reaching down to ``exp(-depth)``."""
-    det, span = sigma[0] * sigma[1] - sigma[2] ** 2, 2 * depth if depth < _DEEPEST else np.inf
+    det = sigma[0] * sigma[1] - sigma[2] ** 2
+    span = 2 * depth if depth < _DEEPEST else np.inf
     reach_x, reach_y = math.sqrt(span * sigma[0]), math.sqrt(span * sigma[1])
     return Kernel(0.5 * sigma[1] / det, -sigma[2] / det, 0.5 * sigma[0] / det, reach_x, reach_y)
 
@@ -100,39 +102,42 @@ def decay(value: float) -> float:
 
 
 @inlined()
-def cells(cloud: Cloud, kernel: Kernel, x: float, y: float) -> tuple[int, int, int, int]:
+def cells(points: PointGrid, kernel: Kernel, x: float, y: float) -> tuple[int, int, int, int]:
     """The rows and columns, each as start and stop, that a kernel at (x, y) reaches."""
-    rows, columns = float(cloud.starts.shape[0]), cloud.starts.shape[1] - 1.0
-    x, y = x - cloud.west, y - cloud.south
+    rows = float(points.starts.shape[0])
+    columns = points.starts.shape[1] - 1.0
+    x, y = x - points.west, y - points.south
     return (
-        int(min(max((y - kernel.reach_y) * cloud.rows_per_unit, 0.0), rows)),
-        int(min(max((y + kernel.reach_y) * cloud.rows_per_unit + 1, 0.0), rows)),
-        int(min(max((x - kernel.reach_x) * cloud.columns_per_unit, 0.0), columns)),
-        int(min(max((x + kernel.reach_x) * cloud.columns_per_unit + 1, 0.0), columns)),
+        int(min(max((y - kernel.reach_y) * points.rows_per_unit, 0.0), rows)),
+        int(min(max((y + kernel.reach_y) * points.rows_per_unit + 1, 0.0), rows)),
+        int(min(max((x - kernel.reach_x) * points.columns_per_unit, 0.0), columns)),
+        int(min(max((x + kernel.reach_x) * points.columns_per_unit + 1, 0.0), columns)),
     )
 
 
 @inlined(fastmath=FAST)
-def spread(cloud: Cloud, kernel: Kernel, parents: np.ndarray, total: np.ndarray) -> None:
+def spread(points: PointGrid, kernel: Kernel, parents: np.ndarray, total: np.ndarray) -> None:
     """Set ``total`` to the sum of the kernels of ``parents``, whose first two columns are x and y."""
-    xs, ys, starts = cloud.x, cloud.y, cloud.starts
+    xs = points.x
+    ys = points.y
+    starts = points.starts
     for j in range(len(total)):
         total[j] = 0.0
     for i in range(len(parents)):
         x, y = parents[i, 0], parents[i, 1]
-        bottom, top, left, right = cells(cloud, kernel, x, y)
+        bottom, top, left, right = cells(points, kernel, x, y)
         for row in range(bottom, top):
             for j in range(starts[row, left], starts[row, right]):
                 total[j] += decay(exponent(kernel, xs[j] - x, ys[j] - y))
 
 
 @inlined()
-def fill(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray) -> Kernel:
+def fill(points: PointGrid, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray) -> Kernel:
     """`spread` with a kernel that reaches far enough for every point. Return that kernel."""
     depth = DEPTH
     while True:
         kernel = make_kernel(sigma, depth)
-        spread(cloud, kernel, parents, total)
+        spread(points, kernel, parents, total)
         least = np.inf
         for value in total:
             least = min(least, value)
@@ -145,14 +150,16 @@ def fill(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray
 @inlined()
 def log_sum(total: np.ndarray) -> float:
     """The sum of the logarithms, with one logarithm for many entries."""
-    result, product = 0.0, 1.0
+    result = 0.0
+    product = 1.0
     for value in total:
         if value < 1e-100:
             result += math.log(value)
             continue
         product *= value
         if not 1e-200 < product < 1e200:
-            result, product = result + math.log(product), 1.0
+            result = result + math.log(product)
+            product = 1.0
     return result + math.log(product)
 
 
@@ -165,51 +172,64 @@ def log_likelihood(total: np.ndarray, sigma: np.ndarray, mass: float) -> float:
 
 
 @inlined()
-def reset(cloud: Cloud, sigma: np.ndarray, parents: np.ndarray, field: Field) -> Kernel:
+def reset(points: PointGrid, sigma: np.ndarray, parents: np.ndarray, sums: KernelSums) -> Kernel:
     """`fill` a field, ready for trial changes."""
-    kernel = fill(cloud, sigma, parents, field.total)
-    for j in range(len(field.total)):
-        field.saved[j] = field.total[j]
-        field.low[j] = max(min(1e-7, 0.01 * field.total[j]), 1e-10 * field.total[j])
+    kernel = fill(points, sigma, parents, sums.total)
+    for j in range(len(sums.total)):
+        sums.saved[j] = sums.total[j]
+        sums.low[j] = max(min(1e-7, 0.01 * sums.total[j]), 1e-10 * sums.total[j])
     return kernel
 
 
 @inlined(fastmath=FAST)
-def change(
-    cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, sign: float
+def try_change(
+    points: PointGrid, kernel: Kernel, sums: KernelSums, x: float, y: float, sign: float
 ) -> tuple[float, float, bool]:
     """Add (``sign`` 1) or remove (-1) a parent on trial.
 
     Return the change in `log_sum`, the sum of the parent's kernel over the points, and whether the change
     is only an upper bound, as it is when a sum cancels or a product leaves the range of floats.
     """
-    xs, ys, starts, total, low = cloud.x, cloud.y, cloud.starts, field.total, field.low
-    gain, heights, unsure = 0.0, 0.0, 0
-    bottom, top, left, right = cells(cloud, kernel, x, y)
+    xs = points.x
+    ys = points.y
+    starts = points.starts
+    total = sums.total
+    low = sums.low
+    gain = 0.0
+    heights = 0.0
+    inexact = 0
+    bottom, top, left, right = cells(points, kernel, x, y)
     for row in range(bottom, top):
-        first, stop = starts[row, left], starts[row, right]
+        first = starts[row, left]
+        stop = starts[row, right]
         while first < stop:
-            last, product = min(first + _PIECE, stop), 1.0
+            last = min(first + _PIECE, stop)
+            product = 1.0
             for j in range(first, last):
                 height = decay(exponent(kernel, xs[j] - x, ys[j] - y))
                 before = total[j]
                 after = before + sign * height
-                unsure += after < low[j]
+                inexact += after < low[j]
                 after = max(after, low[j])
                 total[j] = after
                 product *= after / before
                 heights += height
-            unsure += not 1e-300 < product < np.inf
+            inexact += not 1e-300 < product < np.inf
             gain += math.log(max(product, 1e-300))
             first = last
-    return gain, heights, unsure > 0
+    return gain, heights, inexact > 0
 
 
 @inlined(fastmath=FAST)
-def settle(cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, keep: bool) -> None:
+def commit_or_undo(
+    points: PointGrid, kernel: Kernel, sums: KernelSums, x: float, y: float, keep: bool
+) -> None:
     """Keep or undo the trial changes within reach of (x, y)."""
-    starts, total, saved, low = cloud.starts, field.total, field.saved, field.low
-    bottom, top, left, right = cells(cloud, kernel, x, y)
+    starts = points.starts
+    total = sums.total
+    saved = sums.saved
+    low = sums.low
+    bottom, top, left, right = cells(points, kernel, x, y)
     for row in range(bottom, top):
         if keep:
             for j in range(starts[row, left], starts[row, right]):
@@ -223,14 +243,16 @@ def settle(cloud: Cloud, kernel: Kernel, field: Field, x: float, y: float, keep:
 @inlined()
 def nearest(kernel: Kernel, parents: np.ndarray, x: float, y: float, skip: int) -> int:
     """The parent, other than ``skip``, whose kernel is highest at (x, y)."""
-    best, least = -1, np.inf
+    best = -1
+    least = np.inf
     for i in range(len(parents)):
         distance = exponent(kernel, parents[i, 0] - x, parents[i, 1] - y)
         if distance < least and i != skip:
-            best, least = i, distance
+            best = i
+            least = distance
     return best
 
 
-def new_field(count: int) -> Field:
+def new_sums(count: int) -> KernelSums:
     """Room for the field of ``count`` points."""
-    return Field(np.empty(count), np.empty(count), np.empty(count))
+    return KernelSums(np.empty(count), np.empty(count), np.empty(count))
