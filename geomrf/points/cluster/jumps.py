@@ -59,7 +59,7 @@ def jump(
     move_counts: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[int, Kernel]:
-    """Attempt moves on the first ``count`` parents, and return the new count and the field's kernel.
+    """Attempt moves on the first ``count`` parents, and return the new count and the kernel of the sums.
 
     ``pair_shares`` are the probabilities of split-or-combine and of birth-or-death; the rest relocate. The
     likelihood is raised to ``power``. ``move_counts`` counts attempts and acceptances by move.
@@ -215,7 +215,7 @@ def _exact_gain(
     a: int,
     b: int,
 ) -> float:
-    """The gain from a field built afresh, for the rare proposal whose upper bound would be accepted."""
+    """The gain from sums built afresh, for the rare proposal whose upper bound would be accepted."""
     trial = np.empty((len(parents) + 2, 4))
     total = np.empty(len(points.x))
     for i in range(len(parents)):

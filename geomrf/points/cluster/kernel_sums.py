@@ -173,7 +173,7 @@ def log_likelihood(total: np.ndarray, sigma: np.ndarray, mass: float) -> float:
 
 @inlined()
 def reset(points: PointGrid, sigma: np.ndarray, parents: np.ndarray, sums: KernelSums) -> Kernel:
-    """`fill` a field, ready for trial changes."""
+    """`fill` the sums, ready for trial changes."""
     kernel = fill(points, sigma, parents, sums.total)
     for j in range(len(sums.total)):
         sums.saved[j] = sums.total[j]
@@ -254,5 +254,5 @@ def nearest(kernel: Kernel, parents: np.ndarray, x: float, y: float, skip: int) 
 
 
 def new_sums(count: int) -> KernelSums:
-    """Room for the field of ``count`` points."""
+    """Room for the sums at ``count`` points."""
     return KernelSums(np.empty(count), np.empty(count), np.empty(count))
