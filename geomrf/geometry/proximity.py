@@ -11,6 +11,9 @@ from scipy.spatial import Delaunay, KDTree
 from geomrf._errors import LimitError
 
 MOST_PAIRS = 20_000_000
+#: A map's sites have a handful of neighbours. Past this many pairs for each site they lie on top of each other.
+_CROWDED_PAIRS_PER_SITE = 25
+_FEW_PAIRS = 100_000
 _TIE = 1 + 1e-7
 
 
@@ -21,6 +24,11 @@ def check_pair_count(count: float) -> None:
             f"These neighbourhoods would link about {count:,.0f} pairs of sites or more; the limit is "
             f"{MOST_PAIRS:,}. Use a shorter distance, a smaller k or contiguity, and check the units."
         )
+
+
+def is_crowded(pairs: float, sites: int) -> bool:
+    """Whether sites that coincide or overlap make so many pairs that a fit would be slow and meaningless."""
+    return pairs > _CROWDED_PAIRS_PER_SITE * sites + _FEW_PAIRS
 
 
 def as_matrix(pairs: np.ndarray, count: int) -> sparse.csr_array:

@@ -1,6 +1,6 @@
 """Recognising points or rectangles that lie on a regular grid, at any angle."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from geomrf.geometry.lattice import Lattice, Stencil
 
 _POINT_SLACK = 0.15  # How far, in steps, a surveyed point may lie from its node.
-_MOST_CELLS_PER_SITE = 200
+MOST_CELLS_PER_SITE = 200
 
 
 class Frame(NamedTuple):
@@ -19,6 +19,8 @@ class Frame(NamedTuple):
     origin: np.ndarray
     step: np.ndarray
     shape: tuple[int, int]
+    #: By the key of each group that lies on a grid of its own, that grid.
+    others: dict[str, Any] | None = None
 
     def cells(self, xy: np.ndarray, slack: float = _POINT_SLACK) -> np.ndarray | None:
         """The row and column of each point, or None if some point is not on a node."""
@@ -37,7 +39,7 @@ def point_frame(xy: np.ndarray, *, sparse: bool = False) -> Frame | None:
     for angle in (0.0, float(np.angle(np.sum((offsets / np.abs(offsets)) ** 4)) / 4)):
         axes = [_axis(values, 0.3 * np.median(distances[:, 1])) for values in _turn(xy, angle).T]
         origin, step, counts = np.array(axes).T
-        if counts.prod() > _MOST_CELLS_PER_SITE * len(xy):
+        if counts.prod() > MOST_CELLS_PER_SITE * len(xy):
             continue
         frame = Frame(angle, origin, step, (int(counts[0]), int(counts[1])))
         cells = frame.cells(xy)
@@ -61,7 +63,7 @@ def box_frame(shapes: np.ndarray) -> tuple[Frame, np.ndarray] | None:
     rows, columns = np.rint(np.ptp(turned, axis=0) / step) + 1
     frame = Frame(0.0, turned.min(axis=0), step, (int(rows), int(columns)))
     cells = frame.cells(centres, 1e-4)
-    return None if cells is None or rows * columns > _MOST_CELLS_PER_SITE * len(shapes) else (frame, cells)
+    return None if cells is None or rows * columns > MOST_CELLS_PER_SITE * len(shapes) else (frame, cells)
 
 
 def on_grid(frame: Frame, cells: np.ndarray, queen: bool, torus: bool) -> Lattice | None:
@@ -70,7 +72,12 @@ def on_grid(frame: Frame, cells: np.ndarray, queen: bool, torus: bool) -> Lattic
     mask[tuple(cells.T)] = True
     if mask.sum() < len(cells):
         return None
-    return Lattice(np.lexsort(cells.T[::-1]), Stencil(mask, queen, torus), frame=frame)
+    return Lattice(np.lexsort(cells.T[::-1]), stencil_of(mask, queen, torus), frame=frame)
+
+
+def stencil_of(mask: np.ndarray, queen: bool, torus: bool) -> Stencil:
+    """Rook or queen neighbours among the true cells."""
+    return Stencil(mask, queen, torus)
 
 
 def _turn(xy: np.ndarray, angle: float) -> np.ndarray:

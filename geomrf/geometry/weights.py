@@ -1,5 +1,6 @@
 """libpysal graphs in and out."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from geomrf._errors import DataWarning, InputError, name_some, warn
+from geomrf.geometry.graph_ids import graph_labels, locate, missing_ids_error, warn_if_misaligned
+from geomrf.geometry.groups import Groups
 from geomrf.geometry.lattice import Lattice
+from geomrf.geometry.sites import Sites
 
 
 def is_graph(neighbors: Any) -> bool:
@@ -16,28 +20,34 @@ def is_graph(neighbors: Any) -> bool:
     return any(kind.__module__.startswith("libpysal.") for kind in type(neighbors).__mro__)
 
 
-def from_graph(graph: Any, index: pd.Index) -> Lattice:
-    """The rows of ``index`` with the weights that a ``Graph`` or ``W`` gives to their ids."""
-    if not index.is_unique:
+def from_graph(graph: Any, sites: Sites, rows: np.ndarray, groups: Groups) -> Lattice:
+    """Some ``rows`` with the weights that a ``Graph`` or ``W`` gives to their ids, within their ``groups``."""
+    ids, weights = _read(graph)
+    labels = graph_labels(ids, sites.index)
+    index = labels[rows]
+    if (repeated := pd.MultiIndex.from_arrays([groups.codes, index.factorize()[0]]).duplicated()).any():
         raise InputError(
-            f"The index of X repeats {name_some(index[index.duplicated()].unique())}, so the graph cannot be "
-            "matched by id. Give X the graph's ids with set_index, or reset the index and rebuild the graph."
+            f"The index of X repeats {name_some(index[repeated].unique())}, so the graph cannot be matched by id. "
+            "Give X the graph's ids with set_index, or reset the index and rebuild the graph. If the rows are "
+            "separate maps, such as years, set groups=."
         )
-    ids, matrix = _read(graph)
-    index = index.to_flat_index()
-    found = ids.get_indexer(index)
+    found = locate(ids, index)
     if (found < 0).any():
-        raise InputError(
-            f"The graph lacks the rows {name_some(index[found < 0])}; its ids are {name_some(ids, 3)}. "
-            "Give X the graph's ids with set_index, or rebuild the graph from X."
-        )
-    try:
-        order = index.argsort()
-    except TypeError:
-        order = found.argsort()
-    matrix = _symmetric(matrix, ids)[found[order]][:, found[order]]
-    kind = "binary" if np.all(matrix.data == 1) else "weighted"
-    return Lattice(order, matrix, f"the given graph ({kind})")
+        raise missing_ids_error(ids, index[found < 0].unique(), sites)
+    weights = _symmetric(weights, ids)
+    kind = "binary" if np.all(weights[found][:, np.unique(found)].data == 1) else "weighted"
+
+    def of_group(own: np.ndarray) -> Lattice:
+        try:
+            order = index[own].to_flat_index().argsort()
+        except TypeError:
+            order = found[own].argsort()
+        return Lattice(order, weights[found[own][order]][:, found[own][order]], f"the given graph ({kind})")
+
+    lattice = groups.link(of_group)
+    lattice = replace(lattice, positions=rows[lattice.positions])
+    warn_if_misaligned(ids, labels, lattice, sites)
+    return lattice
 
 
 def to_graph(lattice: Lattice, index: pd.Index) -> Any:

@@ -11,6 +11,7 @@ from shapely import affinity
 
 from geomrf._errors import DataWarning, InputError, check_choice, name_some, warn
 from geomrf.geometry.crs import Plane
+from geomrf.geometry.shapes import full_turn
 from geomrf.geometry.window_kernels import Region, contains_each, uniform_points
 
 _PIECES = 512  # Before a change of CRS, edges are cut to this share of the window's extent.
@@ -96,7 +97,7 @@ class Window:
         """Points of the plane as a layer in the input's CRS."""
         restored = np.array(self.plane.restore(np.reshape(xy, (-1, 2))), dtype=float)
         if self.plane.metric != self.plane.source:  # Keep the window's convention, such as 0 to 360.
-            turn, west = _turn(self.plane.source), self.geometry.bounds[0]
+            turn, west = full_turn(self.plane.source), self.geometry.bounds[0]
             restored[:, 0] += turn * (restored[:, 0] < west - turn / 360)
         return gpd.GeoDataFrame(columns, geometry=shapely.points(restored), crs=self.plane.source)
 
@@ -110,7 +111,7 @@ class Window:
         if self.plane.metric == self.plane.source:
             return self.geometry
         west, _, east, _ = self.geometry.bounds
-        if east - west < _turn(self.plane.source) / 2:
+        if east - west < full_turn(self.plane.source) / 2:
             return self.geometry
         return _unbroken(self.shape, self.plane)
 
@@ -155,7 +156,7 @@ def _projected(parts: np.ndarray, crs: Any, plane: Plane, xy: np.ndarray) -> sha
     """Polygons in the plane. An edge is straight in its own CRS, unless the points show otherwise."""
     by_vertex = plane.project_shapes(parts, crs)
     if crs.is_geographic:
-        start, turn = shapely.get_coordinates(parts)[0, 0], _turn(crs)
+        start, turn = shapely.get_coordinates(parts)[0, 0], full_turn(crs)
         moved = shapely.transform(parts, lambda corners: _near(corners, start, turn))
         if np.ptp(shapely.get_coordinates(moved)[:, 0]) < turn / 2 and shapely.area(moved).sum() > 0:
             parts = moved  # Now in one piece across the date line.
@@ -183,17 +184,12 @@ def _densified(shape: shapely.Geometry) -> shapely.Geometry:
     return shapely.segmentize(shape, max(east - west, north - south) / _PIECES)
 
 
-def _turn(crs: Any) -> float:
-    """A full circle in the units of a geographic CRS."""
-    return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 9)
-
-
 def _jumps(parts: np.ndarray, crs: Any) -> bool:
     """Whether an edge leaps from one side of the date line to the other."""
     if not crs.is_geographic:
         return False
     corners, ring = shapely.get_coordinates(shapely.get_rings(parts), return_index=True)
-    steps = np.abs(np.diff(corners[:, 0]))[ring[:-1] == ring[1:]] / _turn(crs)
+    steps = np.abs(np.diff(corners[:, 0]))[ring[:-1] == ring[1:]] / full_turn(crs)
     return bool(np.any((steps > 0.5) & (steps < 1)))
 
 
@@ -202,7 +198,7 @@ def _near(xy: np.ndarray, longitude: float, turn: float) -> np.ndarray:
 
 
 def _unbroken(shape: shapely.Geometry, plane: Plane) -> shapely.Geometry:
-    centre, turn = plane.restore(np.zeros((1, 2)))[0, 0], _turn(plane.source)
+    centre, turn = plane.restore(np.zeros((1, 2)))[0, 0], full_turn(plane.source)
     shape = shapely.transform(_densified(shape), lambda xy: _near(plane.restore(xy), centre, turn))
     return _merged(shapely.get_parts(shape), quiet=True)
 
@@ -211,7 +207,7 @@ def _restored(shape: shapely.Geometry, plane: Plane) -> shapely.Geometry:
     """A shape of the plane in the input's CRS, cut in two where it crosses the date line."""
     if plane.metric == plane.source:
         return shape
-    whole, turn = _unbroken(shape, plane), _turn(plane.source)
+    whole, turn = _unbroken(shape, plane), full_turn(plane.source)
     if max(-whole.bounds[0], whole.bounds[2]) <= turn / 2:
         return whole
     world = shapely.box(-turn / 2, -turn, turn / 2, turn)
