@@ -3,23 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geomrf._errors import InputError, check_between, check_count, recording, warn
+from geomrf._checkpoint import Checkpoint, CheckpointWriter
+from geomrf._errors import check_between, check_count, recording, warn
 from geomrf.base import Estimate, SpatialEstimator
 from geomrf.diagnostics.circular import circular_summary, turn
 from geomrf.diagnostics.mixing import effective_sample_size, rhat
+from geomrf.geometry.edition import reading_by
 from geomrf.inference.chains import Chain, Sampler, Schedule, run_chains
-from geomrf.io.archive import read_archive, write_archive
-from geomrf.io.codec import fingerprint
+from geomrf.io.paths import as_path
 
-# A checkpoint stays valid when these change. More draws extend its chains.
-_FREE_OPTIONS = ("n_jobs", "progress", "checkpoint", "draws", "precision", "random_state")
 #: A fit doubles its draws at most this often in search of its ``precision``.
 MOST_DOUBLINGS = 3
 
@@ -69,13 +67,40 @@ class BayesianEstimator(SpatialEstimator):
         """Turn finished chains into an estimate whose extras hold a ``posterior`` Dataset, and warn."""
         raise NotImplementedError
 
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to the layer ``X``, resuming any ``checkpoint``, and return the estimator.
+
+        ``y`` is a name in ``X`` or values aligned with it. Point patterns have none.
+        """
+        stored = self._stored_checkpoint()
+        if stored is None:
+            return super().fit(X, y)
+        former = stored.former_options(self)
+        if former:
+            values = ", ".join(f"{name}={value!r}" for name, value in former.items())
+            warn(
+                f"The checkpoint began under an earlier geomrf, with {values}, and goes on so. "
+                "For today's defaults, choose another checkpoint file."
+            )
+        own = {name: getattr(self, name) for name in former}
+        try:
+            self.set_params(**former)
+            with reading_by(stored.edition):
+                return super().fit(X, y)
+        except BaseException:
+            self.set_params(**own)
+            raise
+
+    def _stored_checkpoint(self) -> Checkpoint | None:
+        return None if self.checkpoint is None else Checkpoint.read(as_path(self.checkpoint))
+
     def _estimate_from(self, given: tuple[Any, Any], data: Any, seed: int) -> Estimate:
         """Run the chains, and double their draws for as long as `_should_lengthen` says so."""
         if self.precision is not None:
             check_between("precision", self.precision, 0, 1)
         first = schedule = self._schedule(data)
-        reached = self._stored_iterations() if self._may_lengthen else 0
-        while schedule.iterations < reached:
+        stored = self._stored_checkpoint() if self._may_lengthen else None
+        while stored and schedule.iterations < stored.iteration:
             schedule = replace(schedule, draws=2 * schedule.draws)
         chains = None
         while True:
@@ -100,28 +125,18 @@ class BayesianEstimator(SpatialEstimator):
         """Whether to double the draws of a run that gave this estimate and these warnings."""
         return not estimate.converged and doublings < MOST_DOUBLINGS
 
-    def _stored_iterations(self) -> int:
-        if self.checkpoint is None or not Path(self.checkpoint).exists():
-            return 0
-        return int(read_archive(self.checkpoint, "checkpoint")["chains"][0]["iteration"])
-
     def _run(
         self, given: tuple[Any, Any], data: Any, schedule: Schedule, seed: int, start: list[Chain] | None
     ) -> Estimate:
         keep = None
         if self.checkpoint is not None:
-            options = self.get_params(deep=False)
-            settings = {name: value for name, value in options.items() if name not in _FREE_OPTIONS}
-            identity = {"data": fingerprint(given), "settings": fingerprint([type(self).__name__, settings])}
-            path = Path(self.checkpoint)
-            if path.exists():
-                seed, stored = self._resume(path, identity, seed, schedule)
-                start = start or stored
-
-            def keep(chains: list[Chain]) -> None:
-                content = {**identity, "seed": seed, "chains": [chain._asdict() for chain in chains]}
-                write_archive(path, "checkpoint", content)
-
+            if stored := self._stored_checkpoint():
+                any_seed = self.random_state is None and start is None
+                stored.check(self, given, schedule, None if any_seed else seed)
+                seed = stored.seed
+                if start is None or start[0].iteration < stored.iteration:
+                    start = stored.chains
+            keep = CheckpointWriter(as_path(self.checkpoint), self, given, schedule, seed, stored)
         chains = run_chains(
             self._sampler(data),
             schedule,
@@ -165,23 +180,6 @@ class BayesianEstimator(SpatialEstimator):
             )
         return posterior.assign(angles)
 
-    def _resume(
-        self, path: Path, identity: dict[str, str], seed: int, schedule: Schedule
-    ) -> tuple[int, list[Chain]]:
-        stored = read_archive(path, "checkpoint")
-        other = [key for key, value in identity.items() if stored[key] != value]
-        if self.random_state is not None and stored["seed"] != seed:
-            other.append("random_state")
-        chains = [Chain(**chain) for chain in stored["chains"]]
-        if chains[0].iteration > schedule.iterations:
-            other.append("draws (it holds more than were asked for)")
-        if other:
-            raise InputError(
-                f"The checkpoint {str(path)!r} comes from a run with other {' and '.join(other)}. "
-                "Repeat that run exactly, or choose another checkpoint file."
-            )
-        return stored["seed"], chains
-
     @property
     def _chains(self) -> list[Chain]:
         return ChainResults.of(self._estimate).chains
@@ -204,10 +202,10 @@ class BayesianEstimator(SpatialEstimator):
         running = {name: getattr(self, name) for name in ("n_jobs", "progress", "checkpoint", "random_state")}
         options = {**self._options, **running, "draws": schedule.draws}
         worker = self._with_options(options)
-        with recording() as messages:
+        with recording() as messages, self._reading():
             estimate = worker._run(given, data, schedule, self._estimate.seed, self._chains)
             estimate = worker._checked(given, data, estimate)
-        with recording(silent=True) as about_input:
+        with recording(silent=True) as about_input, self._reading():
             worker._prepare(*given)
         self.draws = schedule.draws
         self._adopt(options, given, data, replace(estimate, warnings=(*about_input, *messages)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -15,6 +14,7 @@ from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import cell_polygons
 from geomrf.io.geopackage import write_geopackage
 from geomrf.io.geotiff import write_geotiff
+from geomrf.io.paths import as_path, has_content
 
 
 def write(
@@ -44,7 +44,7 @@ def write(
 
 def is_geotiff(path: str | PathLike[str]) -> bool:
     """Whether a path names a GeoTIFF rather than a GeoPackage."""
-    suffix = Path(path).suffix.lower()
+    suffix = as_path(path).suffix.lower()
     if suffix not in (".gpkg", ".tif", ".tiff"):
         raise InputError(f"Cannot tell the format of {str(path)!r}: end it in .gpkg, .tif or .tiff.")
     return suffix != ".gpkg"
@@ -59,11 +59,11 @@ def write_layers(
     metadata: Mapping[str, Any],
 ) -> None:
     """Write a model's layers, the main one first, in one atomic step."""
-    path, raster = Path(path).expanduser(), is_geotiff(path)
+    path, raster = as_path(path), is_geotiff(path)
     tags = {str(key): str(value) for key, value in {**metadata, "geomrf_version": __version__}.items()}
     if layer is not None and (raster or not isinstance(layer, str) or not layer.strip()):
         raise InputError(f"A layer name must be text, and applies only to a GeoPackage; got {layer!r}.")
-    if layer is None and path.exists() and not overwrite:
+    if layer is None and has_content(path) and not overwrite:
         other = "" if raster else ", or name a new layer to add to it"
         raise ExistsError(f"{str(path)!r} exists. Pass overwrite=True{other}.")
     main, *others = layers
@@ -71,7 +71,7 @@ def write_layers(
         if not isinstance(layers[main], xr.Dataset | xr.DataArray):
             raise InputError("Only a raster can be written to a GeoTIFF. Write a GeoPackage (.gpkg) instead.")
         grid, bands = _bands(layers[main])
-        write_geotiff(path, bands, grid.transform, grid.crs, tags)
+        write_geotiff(path, bands, {"transform": grid.transform, "crs": grid.crs and grid.crs.to_wkt()}, tags)
         return
     names = {main: layer or (main if others else path.stem)}
     names |= {other: f"{layer}_{other}" if layer else other for other in others}

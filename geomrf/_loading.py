@@ -1,18 +1,33 @@
 """Reading a saved model."""
 
-from importlib import import_module
 from os import PathLike
 
 from geomrf._errors import InputError
-from geomrf.base import SpatialEstimator
-from geomrf.io.archive import read_archive
+from geomrf.base import SpatialEstimator, public_estimator
+from geomrf.io.archive import read_archive, refusing_damage
 
 
 def load(path: str | PathLike[str]) -> SpatialEstimator:
-    """Read a model that ``save`` stored. The file holds data only: loading runs no code from it."""
+    """Read a model that ``save`` stored. The file holds data only: loading runs no code from it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file from this or any earlier geomrf.
+
+    Returns
+    -------
+    estimator
+        Fitted, with the options and the data that it was saved with.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged, of another kind or from a newer geomrf.
+    """
     content = read_archive(path, "model")
-    package, name = import_module("geomrf"), content.get("model")
-    model = getattr(package, str(name)) if name in package.__all__ else None
-    if not (isinstance(model, type) and issubclass(model, SpatialEstimator)):
+    name = content.get("model")
+    if (model := public_estimator(str(name))) is None:
         raise InputError(f"{str(path)!r} holds a {name!r}, which this geomrf does not have. Upgrade geomrf.")
-    return model._restore(content)
+    with refusing_damage(path, "model"):
+        return model._restore(content)

@@ -7,10 +7,13 @@ again, which keeps internal classes out of the file format.
 """
 
 import copy
+import inspect
 import json
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
+from importlib import import_module
 from os import PathLike
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -27,7 +30,7 @@ from geomrf._snapshots import snapshot
 from geomrf._summary import Summary
 from geomrf._version import __version__
 from geomrf.diagnostics.misfit import Statistic, rank_envelopes
-from geomrf.geometry.edition import FIRST_EDITION, edition, reading_by
+from geomrf.geometry.edition import CURRENT_EDITION, FIRST_EDITION, edition, reading_by
 from geomrf.inference.random import as_seed, stream
 from geomrf.inference.tasks import check_run_options
 from geomrf.io.archive import write_archive
@@ -81,6 +84,9 @@ class SpatialEstimator(BaseEstimator):
     """Base of all estimators. Subclasses store their options and supply the hooks below."""
 
     _title: ClassVar[str]
+    #: What earlier releases did in a run that left an option alone, where its default now does something else:
+    #: a new option that is on by default, or a changed default. Saved models and checkpoints are read with it.
+    _former_options: ClassVar[dict[str, Any]] = {}
     _fitted: FittedState
     random_state: Any
     n_jobs: int | None
@@ -324,6 +330,11 @@ class SpatialEstimator(BaseEstimator):
     def save(self, path: str | PathLike[str]) -> None:
         """Store the fitted model and its data in one file for `geomrf.load`, replacing it atomically."""
         state = self._fitted_state()
+        if public_estimator(type(self).__name__) is not type(self):
+            raise InputError(
+                f"{type(self).__name__} is not one of geomrf's own estimators, so geomrf.load could not read it. "
+                "Store it with pickle."
+            )
         X, y = state.given
         content = {
             "model": type(self).__name__,
@@ -343,12 +354,37 @@ class SpatialEstimator(BaseEstimator):
         return stored
 
     @classmethod
+    def _default_options(cls) -> dict[str, Any]:
+        parameters = inspect.signature(cls).parameters.values()
+        return {option.name: option.default for option in parameters if option.default is not option.empty}
+
+    @classmethod
+    def _all_former_options(cls) -> dict[str, Any]:
+        """`_former_options` with those of the base classes, as far as this estimator has them."""
+        declared = ChainMap(*(vars(kind).get("_former_options", {}) for kind in cls.__mro__))
+        return {name: declared[name] for name in cls._default_options() if name in declared}
+
+    @classmethod
+    def _implied_options(cls) -> dict[str, Any]:
+        """What each option means in a file that lacks it."""
+        return cls._default_options() | cls._all_former_options()
+
+    @classmethod
     def _restore(cls, content: dict[str, Any]) -> Self:
         """The inverse of `save`."""
-        model = cls(**content["options"])
+        unknown = [name for name in content["options"] if name not in cls._get_param_names()]
+        unknown += [name for name in content["estimate"] if name not in Estimate.__dataclass_fields__]
+        if unknown or content["estimate"].get("edition", FIRST_EDITION) > CURRENT_EDITION:
+            what = name_some(unknown) or "rules for reading input"
+            raise InputError(f"This {cls.__name__} has {what}, from a newer geomrf. Upgrade geomrf.")
+        model = cls(**(cls._implied_options() | content["options"]))
         given = (content["X"], content["y"])
         options = snapshot(model.get_params(deep=False))
         estimate = Estimate(**{"edition": FIRST_EDITION, **content["estimate"]})
+        if np.shape(estimate.cov) != (len(estimate.params.index),) * 2 or not isinstance(
+            estimate.extras, dict
+        ):
+            raise ValueError("the parts of its estimate do not agree")
         with recording(silent=True), reading_by(estimate.edition):
             data = model._with_options(options)._prepare(*given)
         model._adopt(options, given, data, estimate)
@@ -357,6 +393,13 @@ class SpatialEstimator(BaseEstimator):
 
 # Options that say how to run, not what is fitted, and so may change after a fit.
 _RUN_OPTIONS = ("n_jobs", "progress", "random_state", "checkpoint")
+
+
+def public_estimator(name: str) -> type[SpatialEstimator] | None:
+    """The estimator that geomrf offers under this name."""
+    package = import_module("geomrf")
+    found = getattr(package, name) if name in package.__all__ else None
+    return found if isinstance(found, type) and issubclass(found, SpatialEstimator) else None
 
 
 def check_params(params: Any, names: Sequence[str]) -> np.ndarray:

@@ -97,14 +97,14 @@ def run_chains(
                     legs = [_join(legs)]
                     keep(legs[0])
                     due = now + max(_KEEP_SECONDS, _KEEP_PAUSE * (time.monotonic() - now))
+            legs = [_join(legs)]
+            if keep:
+                keep(legs[0])
         except KeyboardInterrupt:
             if keep:
                 keep(_join(legs))
             raise
-    chains = _join(legs)
-    if keep:
-        keep(chains)
-    return chains
+    return legs[0]
 
 
 def _begin(sampler: Sampler, seed: int, number: int) -> Chain:

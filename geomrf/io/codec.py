@@ -6,8 +6,7 @@ only the tags in `_BUILDERS` can be read. docs/saving.md describes them.
 
 import datetime
 import decimal
-import hashlib
-import json
+import uuid
 from collections.abc import Callable
 from importlib import import_module
 from os import PathLike
@@ -18,6 +17,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from affine import Affine
 from pyproj import CRS
 
 from geomrf._errors import InputError
@@ -33,29 +33,78 @@ class Arrays(Protocol):
         """A Dask array whose blocks, in row-major order, are stored from ``first`` on."""
 
 
-def encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """The JSON form of a value. Its arrays are appended to ``arrays`` and referred to by position."""
-    if value is None or type(value) in (bool, int, str) or (type(value) is float and np.isfinite(value)):
-        return value
-    if type(value) is list:
-        return [encode(item, arrays) for item in value]
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        seen = next((number for number, array in enumerate(arrays) if array is value), len(arrays))
-        arrays[seen : seen + 1] = [value]
-        return {"type": "array", "value": seen}
-    if type(value).__module__.startswith("dask.array"):
-        first = len(arrays)
-        arrays.extend(value.blocks.ravel())
-        return {
-            "type": "chunked",
-            "value": [first, [list(map(int, sizes)) for sizes in value.chunks], value.dtype.str],
-        }
-    tag, parts = _plain_parts(value) or _table_parts(value) or _spatial_parts(value) or _refuse(value)
-    return {"type": tag, "value": encode(parts, arrays)}
+Parts = tuple[str, list[Any]] | None
+
+#: What a reader notes of a variable's encoding, as far as geomrf's own decoding depends on it.
+_ENCODING = (
+    "grid_mapping",
+    "dtype",
+    "rasterio_dtype",
+    "scale_factor",
+    "add_offset",
+    "_FillValue",
+    "missing_value",
+)
+
+
+class Encoder:
+    """Gives the JSON form of values. Their arrays are gathered in ``arrays``, and referred to by position.
+
+    With ``format_1`` the result is exactly that format's, whose checkpoints hold a hash of it.
+    """
+
+    def __init__(self, *, format_1: bool = False) -> None:
+        self.arrays: list[np.ndarray] = []
+        self._positions: dict[int, int] = {}
+        self._format_1 = format_1
+
+    def __call__(self, value: Any) -> Any:
+        if value is None or type(value) in (bool, int, str) or (type(value) is float and np.isfinite(value)):
+            return value
+        if type(value) is list:
+            return [self(item) for item in value]
+        found = None if self._format_1 else _format_2_parts(value)
+        if not found and isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            if id(value) not in self._positions:
+                self._positions[id(value)] = len(self.arrays)
+                self.arrays.append(value)
+            return {"type": "array", "value": self._positions[id(value)]}
+        if type(value).__module__.startswith("dask.array") and not value.dtype.hasobject:
+            first = len(self.arrays)
+            self.arrays.extend(value.blocks.ravel())
+            chunks = [list(map(int, sizes)) for sizes in value.chunks]
+            return {"type": "chunked", "value": [first, chunks, value.dtype.str]}
+        tag, parts = found or _format_1_parts(value) or _refuse(value)
+        try:
+            return {"type": tag, "value": self(parts)}
+        except UnstorableError as error:
+            error.place = error.place or self._culprit(value)
+            raise
+
+    def _culprit(self, container: Any) -> str:
+        """The name of the first column or item that cannot be stored."""
+        for name, item in container.items() if isinstance(container, dict | pd.DataFrame) else ():
+            try:
+                Encoder(format_1=self._format_1)(item)
+            except UnstorableError:
+                return repr(name)
+        return ""
+
+
+class UnstorableError(InputError):
+    """A value has no form but a pickle."""
+
+    place = ""
+
+    def __str__(self) -> str:
+        return (
+            f"A value of type {self.args[0]}{self.place and f' in {self.place}'} cannot be stored without pickle. "
+            "Drop the column, attribute or option that holds it, or convert it to numbers or text, and fit again."
+        )
 
 
 def decode(node: Any, arrays: Arrays) -> Any:
-    """The inverse of `encode`, given a way to read the arrays."""
+    """The inverse of `Encoder`, given a way to read the arrays."""
     if isinstance(node, list):
         return [decode(item, arrays) for item in node]
     if not isinstance(node, dict):
@@ -67,22 +116,89 @@ def decode(node: Any, arrays: Arrays) -> Any:
     return _BUILDERS[node["type"]](*decode(node["value"], arrays))
 
 
-def fingerprint(value: Any) -> str:
-    """A hash that equal storable values share, in any process."""
-    arrays: list[np.ndarray] = []
-    digest = hashlib.sha256(json.dumps(encode(value, arrays)).encode())
-    for array in arrays:
-        digest.update(f"{array.dtype}{array.shape}".encode() + np.asarray(array).tobytes())
-    return digest.hexdigest()
+def parts_of(value: Any) -> Parts:
+    """The tag of a value that JSON lacks, and the simpler values of which it consists."""
+    return _format_2_parts(value) or _format_1_parts(value)
 
 
-Parts = tuple[str, list[Any]] | None
+def _format_1_parts(value: Any) -> Parts:
+    return _plain_parts(value) or _table_parts(value) or _spatial_parts(value)
+
+
+def _format_2_parts(value: Any) -> Parts:
+    """The values that format 1 refused, or did not keep whole."""
+    home = type(value).__module__.partition(".")[0]
+    if isinstance(value, np.ma.MaskedArray):
+        return "masked", [value.data, np.ma.getmaskarray(value)]
+    if isinstance(value, np.generic) and type(value) in (np.int64, np.float64, np.str_, np.bool_):
+        return "item", [value.item()]  # A member of the archive for each would be slow.
+    if isinstance(value, set | frozenset):
+        return "set", sorted(value, key=repr)
+    if isinstance(value, bytearray | memoryview):
+        return "bytes", [value.hex()]
+    if isinstance(value, uuid.UUID):
+        return "uuid", [value.hex]
+    if isinstance(value, pd.Period):
+        return "period", [value.ordinal, value.freqstr]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        return "moment", [pd.DatetimeIndex([value]).array]
+    if home == "cftime" and hasattr(value, "calendar"):
+        clock = [value.hour, value.minute, value.second, value.microsecond]
+        return "calendar_time", [
+            value.calendar,
+            value.has_year_zero,
+            value.year,
+            value.month,
+            value.day,
+            *clock,
+        ]
+    if home == "affine":
+        return "affine", list(value[:6])
+    if isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
+        return "zoned", [value.tz_convert(None).to_numpy(), _zone_name(value.tz)]
+    if isinstance(value, pd.arrays.SparseArray):
+        return "sparse", [value.to_dense(), value.fill_value]
+    if isinstance(value, pd.arrays.ArrowExtensionArray) and isinstance(value.dtype, pd.ArrowDtype):
+        return "arrow", [_arrow_stream(value)]
+    if isinstance(value, xr.Variable):
+        return "variable", [value.dims, _variable_values(value), dict(value.attrs), _encoding(value.encoding)]
+    return None
+
+
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """A name from which pandas finds a time zone again, whichever library made it."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    file = getattr(zone, "_filename", "")  # dateutil's zones know only that.
+    return file.rpartition("zoneinfo/")[2] or str(zone)
+
+
+def _arrow_stream(values: Any) -> np.ndarray:
+    import pyarrow as pa
+
+    table, sink = pa.table({"values": pa.array(values)}), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def _variable_values(variable: xr.Variable) -> Any:
+    if not isinstance(variable.dtype, np.dtype):  # Categories and time zones, which NumPy would drop.
+        return variable.to_index()
+    return variable.data if variable.chunks and not variable.dtype.hasobject else variable.values
+
+
+def _encoding(encoding: dict[Any, Any]) -> dict[str, Any]:
+    kept = {key: encoding[key] for key in _ENCODING if key in encoding}
+    return {key: str(value) if key.endswith("dtype") else value for key, value in kept.items()}
 
 
 def _plain_parts(value: Any) -> Parts:
-    if isinstance(value, np.generic):
+    if isinstance(value, np.generic) and not value.dtype.hasobject:
         return "scalar", [np.array(value)]
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and not value.dtype.names:
         return "objects", [list(value.ravel()), list(value.shape)]
     if isinstance(value, float):
         return "float", [repr(value)]
@@ -166,7 +282,7 @@ def _spatial_parts(value: Any) -> Parts:
             [list(value.neighbors[i]) for i in ids],
             [list(value.weights[i]) for i in ids],
         ]
-    if home.startswith("scipy.stats") and hasattr(import_module("scipy.stats"), _family(value)):
+    if home.startswith("scipy.stats") and _family(value):
         return "distribution", [_family(value), value.args, value.kwds]
     if home.startswith("scipy.stats") and hasattr(table := getattr(value, "dist", value), "pk"):
         return "mass_function", [table.xk, table.pk, getattr(value, "args", ()), getattr(value, "kwds", {})]
@@ -174,14 +290,34 @@ def _spatial_parts(value: Any) -> Parts:
 
 
 def _family(distribution: Any) -> str:
-    return str(getattr(getattr(distribution, "dist", None), "name", ""))
+    """The name of a frozen distribution's family, if that is SciPy's own."""
+    family = getattr(distribution, "dist", None)
+    name = str(getattr(family, "name", ""))
+    return name if type(getattr(import_module("scipy.stats"), name, None)) is type(family) else ""
 
 
 def _refuse(value: Any) -> tuple[str, list[Any]]:
-    raise InputError(
-        f"A value of type {type(value).__name__} cannot be stored without pickle. Drop the column, attribute "
-        "or option that holds it, or convert it to numbers or text, and fit again."
-    )
+    raise UnstorableError(type(value).__name__)
+
+
+def _needed(module: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"This file holds values that need {module}. Install it.") from None
+
+
+def _column(values: np.ndarray, dtype: str | None) -> Any:
+    # Before pandas 3, "str" was NumPy's type, which would spell out the missing values.
+    plain = dtype is None or isinstance(pd.api.types.pandas_dtype(dtype), np.dtype)
+    return values if plain else pd.array(values, dtype=dtype)
+
+
+def _calendar_time(calendar: str, has_year_zero: bool, *fields: int) -> Any:
+    cftime = _needed("cftime")
+    general = cftime.datetime(*fields, calendar=calendar, has_year_zero=has_year_zero)
+    # Decoding gives the calendar's own class, which xarray needs for an index.
+    return cftime.num2date(0, f"days since {general.isoformat()}", calendar, has_year_zero=has_year_zero)
 
 
 def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
@@ -221,7 +357,16 @@ def _distribution(name: str, args: tuple[Any, ...], options: dict[str, Any]) -> 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "scalar": lambda array: array[()],
+    "item": lambda value: np.array(value)[()],
     "objects": _objects,
+    "masked": np.ma.MaskedArray,
+    "set": lambda *items: set(items),
+    "uuid": uuid.UUID,
+    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    "interval": pd.Interval,
+    "moment": lambda times: times[0],
+    "calendar_time": _calendar_time,
+    "affine": Affine,
     "float": float,
     "tuple": lambda *items: items,
     "dict": lambda *pairs: dict(pairs),
@@ -244,8 +389,12 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "periods": lambda ordinals, dtype: pd.arrays.PeriodArray(ordinals, dtype=dtype),
     "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
-    "column": lambda values, dtype: values if dtype is None else pd.array(values, dtype=dtype),
-    "variable": xr.Variable,
+    "column": _column,
+    "sparse": lambda values, fill: pd.arrays.SparseArray(values, fill_value=fill),
+    "arrow": lambda stream: pd.arrays.ArrowExtensionArray(
+        _needed("pyarrow").ipc.open_stream(stream.tobytes()).read_all().column(0)
+    ),
+    "variable": lambda dims, values, attrs, encoding: xr.Variable(dims, values, attrs, _encoding(encoding)),
     "data_array": _data_array,
     "dataset": xr.Dataset,
     "shape": shapely.from_wkb,
