@@ -1,19 +1,23 @@
 """Layers to GeoPackage or GeoTIFF."""
 
+import json
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import xarray as xr
 
 from geomrf._errors import ExistsError, InputError
 from geomrf._version import __version__
 from geomrf.geometry.bands import decode, named_bands
+from geomrf.geometry.classes import Legend
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import cell_polygons
 from geomrf.io.geopackage import write_geopackage
 from geomrf.io.geotiff import write_geotiff
+from geomrf.io.palette import Palette
 from geomrf.io.paths import as_path, has_content
 
 
@@ -31,6 +35,7 @@ def write(
     ----------
     layer : GeoDataFrame, GeoSeries, Dataset or DataArray
         A raster goes into a GeoPackage as cell polygons. A chunked one goes into a GeoTIFF block by block.
+        A map of classes, on its own, goes into a GeoTIFF as integers with their names and colours.
     path : path
     name : str, optional
         The layer's name in a GeoPackage; by default the file's. A new name adds to an existing file.
@@ -71,7 +76,12 @@ def write_layers(
         if not isinstance(layers[main], xr.Dataset | xr.DataArray):
             raise InputError("Only a raster can be written to a GeoTIFF. Write a GeoPackage (.gpkg) instead.")
         grid, bands = _bands(layers[main])
-        write_geotiff(path, bands, {"transform": grid.transform, "crs": grid.crs and grid.crs.to_wkt()}, tags)
+        legends = _legends(layers[main], grid, bands)
+        for name, legend in legends.items():
+            tags[f"geomrf_classes_{name}"] = json.dumps(dict(zip(legend.values, legend.names, strict=True)))
+        palette = Palette(*legends.popitem()[1]) if legends and len(bands) == 1 else None
+        placement = {"transform": grid.transform, "crs": grid.crs and grid.crs.to_wkt()}
+        write_geotiff(path, bands, placement, tags, palette)
         return
     names = {main: layer or (main if others else path.stem)}
     names |= {other: f"{layer}_{other}" if layer else other for other in others}
@@ -86,9 +96,25 @@ def _bands(raster: xr.Dataset | xr.DataArray) -> tuple[Grid, dict[str, Any]]:
     return grid, bands
 
 
+def _legends(raster: xr.Dataset | xr.DataArray, grid: Grid, bands: Mapping[str, Any]) -> dict[str, Legend]:
+    """Those of the class maps that geomrf made. Attributes outlive arithmetic, so the values must still fit."""
+    legends = {}
+    for name, band in named_bands(raster, grid).items():
+        if "flag_names" in band.attrs and (legend := Legend.read(band.attrs)):
+            values = bands[str(name)]
+            if band.chunks or np.all(np.isin(values, legend.values) | np.isnan(values)):
+                legends[str(name)] = legend
+    return legends
+
+
 def _table(layer: Any) -> gpd.GeoDataFrame:
     if isinstance(layer, xr.Dataset | xr.DataArray):
-        return cell_polygons(*_bands(layer))
+        grid, bands = _bands(layer)
+        table = cell_polygons(grid, bands)
+        for name, legend in _legends(layer, grid, bands).items():
+            if legend.names != list(map(str, legend.values)) and f"{name}_name" not in table:
+                table[f"{name}_name"] = table[name].map(dict(zip(legend.values, legend.names, strict=True)))
+        return table
     if isinstance(layer, gpd.GeoSeries):
         return gpd.GeoDataFrame(geometry=layer)
     if hasattr(layer, "columns"):

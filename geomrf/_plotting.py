@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geomrf.geometry.classes import Legend
 from geomrf.geometry.grid import Grid
 
 _MOST_PIXELS = 1500
+_LEGEND_ROWS = 16
 
 
 def panels(count: int, columns: int = 2) -> tuple[Any, list[Any]]:
@@ -27,8 +29,13 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def draw_map(ax: Any, layer: Any, name: str, title: str, *, centred: bool = False) -> None:
-    """Map one variable of a layer, with a colour bar. ``centred`` suits values around zero."""
+def draw_map(
+    ax: Any, layer: Any, name: str, title: str, *, centred: bool = False, legend: Legend | None = None
+) -> None:
+    """Map one variable of a layer, with a colour bar or the ``legend`` of its values.
+
+    ``centred`` suits values around zero.
+    """
     if isinstance(layer, xr.Dataset):
         grid = Grid.of(layer)
         step = -(-max(grid.shape) // _MOST_PIXELS)
@@ -37,7 +44,10 @@ def draw_map(ax: Any, layer: Any, name: str, title: str, *, centred: bool = Fals
         values = layer[name].to_numpy(dtype=float, na_value=np.nan)
     low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
     style: dict[str, Any] = {"cmap": "viridis"}
-    if centred:
+    if legend is not None:
+        values = np.where(np.isnan(values), np.nan, np.searchsorted(np.sort(legend.values), values))
+        style = _draw_legend(ax, legend)
+    elif centred:
         reach = max(-low, high, 1e-12)
         style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     elif low == high:  # GeoPandas would give a constant the colour of the foot of its bar.
@@ -48,17 +58,33 @@ def draw_map(ax: Any, layer: Any, name: str, title: str, *, centred: bool = Fals
         drawn = ax.pcolormesh(x, y, values, rasterized=True, **style)
         geographic = grid.crs is not None and grid.crs.is_geographic
         ax.set_aspect(1 / np.cos(np.radians(y.mean())) if geographic else 1)
-        ax.figure.colorbar(drawn, ax=ax, shrink=0.8)
+        if legend is None:
+            ax.figure.colorbar(drawn, ax=ax, shrink=0.8)
     elif isinstance(layer, gpd.GeoDataFrame):
         shapes = gpd.GeoDataFrame({"value": values}, geometry=layer.geometry.array)
         size = float(np.clip(20_000 / len(layer), 1, 40))
-        shapes.plot("value", ax=ax, legend=True, legend_kwds={"shrink": 0.8}, markersize=size, **style)
+        shapes.plot(
+            "value", ax=ax, legend=legend is None, legend_kwds={"shrink": 0.8}, markersize=size, **style
+        )
     else:  # A table without geometry has no map.
         ax.plot(values, "o", markersize=4)
         ax.set_xlabel("row")
     ax.locator_params(nbins=4)
     ax.ticklabel_format(useOffset=False, style="plain")
     ax.set_title(plain(title))
+
+
+def _draw_legend(ax: Any, legend: Legend) -> dict[str, Any]:
+    """Name the classes beside a map, and return the style that colours them by the rank of their values."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    count = len(legend.values)
+    keys = [Patch(color=colour) for colour in legend.colours]
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-count // _LEGEND_ROWS)}
+    ax.legend(keys, list(map(plain, legend.names)), fontsize="small", frameon=False, **place)
+    colours = ListedColormap([legend.colours[row] for row in np.argsort(legend.values)])
+    return {"cmap": colours, "vmin": -0.5, "vmax": count - 0.5}
 
 
 def draw_trace(ax: Any, trace: pd.DataFrame, params: pd.Series, errors: pd.Series) -> None:

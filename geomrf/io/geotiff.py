@@ -10,6 +10,7 @@ import numpy as np
 
 from geomrf._errors import InputError, LimitError
 from geomrf.io.atomic import replacing
+from geomrf.io.palette import Palette
 
 _TILE = 256
 _BLOCK = (1024, 2048)
@@ -32,11 +33,16 @@ Window = tuple[tuple[int, int], tuple[int, int]]
 
 
 def write_geotiff(
-    path: Path, bands: Mapping[str, Any], placement: Mapping[str, Any], tags: Mapping[str, str]
+    path: Path,
+    bands: Mapping[str, Any],
+    placement: Mapping[str, Any],
+    tags: Mapping[str, str],
+    palette: Palette | None = None,
 ) -> None:
     """Write NumPy or Dask arrays as named float bands whose nodata is NaN.
 
-    ``placement`` has rasterio's ``crs``, and its ``transform`` or ``gcps``.
+    ``placement`` has rasterio's ``crs``, and its ``transform`` or ``gcps``. With a ``palette``, the only band
+    is written as integers with a colour table.
     """
     import rasterio
 
@@ -65,6 +71,7 @@ def write_geotiff(
         "predictor": 3,
         "bigtiff": "if_safer",
         **placement,
+        **(palette.profile if palette else {}),
     }
     # GDAL puts a CRS that GeoTIFF keys cannot express into a sidecar (PAM).
     settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="YES")
@@ -74,11 +81,15 @@ def write_geotiff(
         with rasterio.open(scratch, "w", **profile) as file:
             file.descriptions = tuple(bands)
             file.update_tags(**tags)
+            if palette:
+                palette.describe(file)
             for window, block in _blocks(list(bands.values())):
                 for number, values in enumerate(block, 1):
-                    values = np.ascontiguousarray(values, dtype)
+                    values = palette.encode(values) if palette else np.ascontiguousarray(values, dtype)
                     file.write(values, number, window=window)
                     checksums[number, window] = zlib.crc32(values.data)
+        if palette:
+            palette.name_categories(Path(f"{scratch}.aux.xml"))
         if not _reads_back(scratch, checksums, placement["crs"] is not None):
             raise OSError(f"{str(path)!r} could not be written in full, and is as it was. Is the disk full?")
 
