@@ -4,18 +4,21 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Hashable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geomrf._errors import InputError, name_some
+from geomrf._errors import DataWarning, InputError, name_some, warn
+from geomrf.geometry.edition import FIRST_EDITION, edition
+from geomrf.geometry.tables import plain
+from geomrf.geometry.words import event_is_first, negates
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "<null>"}
 _NUMERAL = re.compile(r"[+-]?(inf(inity)?|[\d.,' ]*\d[.,]?(e[+-]?\d+)?)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-# Alphabetical order suits no/yes, absent/present and false/true, but would turn these round.
-_NEGATIVE = {"healthy", "uninfected", "unoccupied", "undamaged", "not present", "not detected", "control"}
+_SHAPEFILE_LETTERS = 10
 
 
 def find_name(name: Hashable, names: Collection[Hashable]) -> Hashable:
@@ -25,10 +28,34 @@ def find_name(name: Hashable, names: Collection[Hashable]) -> Hashable:
         return name
     if found:
         raise InputError(f"{found} columns are called {name!r}. Rename or drop all but one.")
-    folded = {str(other).strip().casefold(): other for other in names}
-    near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
-    hint = f"Did you mean {folded[near[0]]!r}?" if near else f"There are {name_some(list(names), 12)}."
-    raise InputError(f"The data have no column or variable {name!r}. {hint}")
+    raise InputError(f"The data have no column or variable {name!r}. {_near_names(name, names)}")
+
+
+def _near_names(name: Hashable, names: Collection[Hashable]) -> str:
+    wanted, folded = _tidy(name), {_tidy(other): other for other in names}
+    if wanted in folded:
+        return f"Did you mean {folded[wanted]!r}?"
+    # GDAL numbers the names that are equal once they are cut.
+    cut = re.compile(f"{re.escape(wanted[:_SHAPEFILE_LETTERS])}|{re.escape(wanted[:8])}[_\\d]\\d")
+    if len(wanted) > _SHAPEFILE_LETTERS and (short := [folded[key] for key in folded if cut.fullmatch(key)]):
+        return f"A shapefile cuts names to {_SHAPEFILE_LETTERS} letters, so it may be {_either(short)}."
+    if joined := [
+        folded[key]
+        for key in folded
+        if wanted in re.split(r'"?[;,\t| ]"?', key) and re.search(r"[;,|\t]", str(folded[key]))
+    ]:
+        return f"It is part of the name {joined[0]!r}: check the separator with which the file was read."
+    near = [key for key in folded if key.endswith(f"__{wanted}")]  # As a ColumnTransformer names it.
+    if not near and (near := difflib.get_close_matches(wanted, folded)):
+        ratios = [difflib.SequenceMatcher(None, key, wanted).ratio() for key in near]
+        near = [key for key, ratio in zip(near, ratios, strict=True) if ratio > ratios[0] - 0.1]
+    if near:
+        return f"Did you mean {_either([folded[key] for key in folded if key in near])}?"
+    return f"There are {name_some(list(names), 12)}."
+
+
+def _either(names: list[Hashable]) -> str:
+    return " or ".join(map(repr, names))
 
 
 def check_names(names: Any, option: str = "covariates") -> list[Hashable]:
@@ -50,7 +77,8 @@ def aligned(values: Any, index: pd.Index, name: str = "y") -> pd.Series:
     if np.ndim(values) != 1 or len(values) != len(index):
         raise InputError(f"{name} must have one value for each of the {len(index):,} rows of X.")
     if not isinstance(values, pd.Series):
-        return pd.Series(values, index=index, name=name)
+        return plain(pd.Series(values, index=index, name=name))
+    values = plain(values)
     if not values.index.equals(index):
         if not (index.is_unique and index.isin(values.index).all()):
             raise InputError(
@@ -63,6 +91,7 @@ def aligned(values: Any, index: pd.Index, name: str = "y") -> pd.Series:
 
 def holds_numbers(column: pd.Series) -> bool:
     """Whether a column is meant as numbers. Text is, if any of it reads as one; a categorical never is."""
+    column = plain(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
     if not _is_text(column):
@@ -77,6 +106,7 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     >>> as_numbers(pd.Series(["1,5", " 2 ", "NA"], name="depth")).tolist()
     [1.5, 2.0, nan]
     """
+    column = plain(column)
     if column.dtype.kind in "mMc" or column.dtype.name.startswith(("geometry", "interval", "period")):
         raise InputError(f"Column {column.name!r} holds {column.dtype} values. Convert it to real numbers.")
     if _is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
@@ -94,6 +124,7 @@ def as_numbers(column: pd.Series) -> np.ndarray:
 
 def as_classes(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Codes (-1 where missing) and the classes that occur, in order. Case and outer spaces are ignored."""
+    column = plain(column)
     codes, distinct = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     spellings: dict[str, Any] = {}
     # The commonest spelling stands for its class, whatever the order of the rows.
@@ -114,6 +145,8 @@ def class_key(value: Any) -> str:
     """What identifies a class: 2 and 2.0 are one, and so are "Oak" and " oak"."""
     if isinstance(value, bool | np.bool_) or (isinstance(value, float | np.floating) and value.is_integer()):
         return str(int(value))
+    if isinstance(value, Decimal) and value.is_finite() and edition() != FIRST_EDITION:  # It kept 2.0 apart.
+        return class_key(float(value)) if value % 1 else str(int(value))
     return _tidy(value)
 
 
@@ -124,6 +157,7 @@ def is_missing_text(value: Any) -> bool:
 
 def as_binary(column: pd.Series, classes: list[Any] | None = None) -> tuple[np.ndarray, list[Any]]:
     """A response as 0, 1 and NaN, with its two classes in the user's coding: those given, or those found."""
+    column = plain(column)
     if classes is None:
         classes = _two_classes(column)
     codes, distinct = pd.factorize(column)
@@ -157,11 +191,17 @@ def _two_classes(column: pd.Series) -> list[Any]:
         )
     first, second = map(_binary_key, found)
     if getattr(column.dtype, "ordered", False):
+        if negates(class_key(found[1]), class_key(found[0])):
+            warn(
+                f"The event is {found[1]!r}, as the last of the ordered categories of {column.name!r}. If "
+                f"{found[0]!r} is meant, reverse their order.",
+                DataWarning,
+            )
         return found
     if isinstance(first, float) and isinstance(second, float):
         return found if first < second else found[::-1]
     found = sorted(found, key=class_key)
-    return found[::-1] if class_key(found[1]) in _NEGATIVE else found
+    return found[::-1] if event_is_first(*map(class_key, found)) else found
 
 
 def _binary_key(value: Any) -> Any:
@@ -179,6 +219,8 @@ def _is_text(column: pd.Series) -> bool:
 def _tidy(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
+    if isinstance(value, bytes) and edition() != FIRST_EDITION:  # That edition took b"1.5" for a class.
+        value = value.decode(errors="replace")
     # Text that looks the same is the same, however its accents, spaces and minus signs were encoded.
     return " ".join(unicodedata.normalize("NFC", str(value)).casefold().split()).replace("\u2212", "-")
 

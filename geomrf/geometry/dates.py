@@ -83,7 +83,7 @@ def as_stamp(value: Any, order: str) -> Stamp | None:
     """
     if is_date(value):
         return _from_object(value)
-    text = class_key(value.decode(errors="replace") if isinstance(value, bytes) else value)
+    text = class_key(value)
     if ":" not in text and (stamp := _from_text(text, order)):
         return stamp
     for pattern in _TIMES_OF_DAY:

@@ -13,8 +13,9 @@ from geomrf._errors import DataWarning, InputError, name_some, warn
 from geomrf.geometry.columns import class_key
 from geomrf.geometry.groups import place_numbers
 from geomrf.geometry.lattice import Lattice
-from geomrf.geometry.shapes import full_turn, has_geometry
+from geomrf.geometry.shapes import full_turn
 from geomrf.geometry.sites import RasterSites, Sites
+from geomrf.geometry.tables import has_geometry
 
 _MOST_PROBES = 4000
 _MOST_LINKS_PROBED = 60
@@ -83,7 +84,7 @@ def warn_if_misaligned(ids: pd.Index, labels: pd.Index, lattice: Lattice, sites:
 def _id_key(value: Any) -> Hashable:
     if isinstance(value, tuple):
         return tuple(map(_id_key, value))
-    key = class_key(value.decode(errors="replace") if isinstance(value, bytes) else value)
+    key = class_key(value)
     digits = key.removesuffix(".0")
     return digits.lstrip("0") if digits.isdecimal() else key
 

@@ -11,6 +11,8 @@ import shapely
 from geomrf._errors import InputError, name_some
 from geomrf.geometry.crs import Plane
 from geomrf.geometry.layers import with_results
+from geomrf.geometry.shapes import warn_if_misplaced
+from geomrf.geometry.tables import as_layer, geometry_advice
 from geomrf.geometry.window import Window
 
 
@@ -22,7 +24,7 @@ def point_coordinates(X: Any) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(X, gpd.GeoDataFrame | gpd.GeoSeries):
         raise TypeError(
             f"X must be a GeoDataFrame or a GeoSeries of points; got {type(X).__name__}. "
-            "Make one from coordinates with geopandas.points_from_xy."
+            + geometry_advice(X)
         )
     if isinstance(X, gpd.GeoDataFrame) and X.active_geometry_name not in X.columns:
         raise InputError("X has no active geometry column. Choose one with set_geometry.")
@@ -60,6 +62,7 @@ class Pattern:
         """Read at least ``least`` points, with the user's ``window`` option."""
         if y is not None:
             raise InputError("A point pattern has no response: call fit(X) without y.")
+        X = as_layer(X)
         xy, rows = point_coordinates(X)
         if len(xy) < least:
             raise InputError(f"This model needs at least {least} points; X has {len(xy)}.")
@@ -70,9 +73,13 @@ class Pattern:
     @classmethod
     def within(cls, X: Any, window: Window, *, check: bool = True) -> Self:
         """Read points in any CRS into an existing window. With ``check=False`` they may lie outside."""
+        X = as_layer(X)
         xy, rows = point_coordinates(X)
         pattern = cls(_exploded(X, xy, rows), window.plane.project(xy, X.crs), window)
-        return pattern._checked() if check else pattern
+        if check:
+            return pattern._checked()
+        warn_if_misplaced(pattern.xy, X.crs, np.reshape(window.shape.bounds, (2, 2)))
+        return pattern
 
     @property
     def plane(self) -> Plane:

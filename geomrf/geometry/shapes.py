@@ -2,26 +2,23 @@
 
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
-from geomrf._errors import InputError, name_some
+from geomrf._errors import DataWarning, InputError, name_some, warn
 from geomrf.geometry.edition import FIRST_EDITION, edition
+from geomrf.geometry.tables import geometry_advice, has_geometry
 
-
-def has_geometry(table: Any) -> bool:
-    """Whether a table is a GeoDataFrame with its active geometry."""
-    return isinstance(table, gpd.GeoDataFrame) and table.active_geometry_name in table.columns
+_FAR = 10  # Widths of the study area.
 
 
 def read_shapes(table: pd.DataFrame) -> np.ndarray:
     """Valid two-dimensional geometries, one for each row."""
     if not has_geometry(table):
         raise TypeError(
-            "X has no geometry to find neighbours from. Pass a GeoDataFrame (see geopandas.points_from_xy), "
-            "or give a libpysal Graph as neighbors."
+            f"X has no geometry to find neighbours from. {geometry_advice(table)} Or give a libpysal Graph as "
+            "neighbors."
         )
     shapes = shapely.force_2d(np.asarray(table.geometry.array))
     if turn := seam_turn(table.crs):
@@ -43,6 +40,17 @@ def read_shapes(table: pd.DataFrame) -> np.ndarray:
     collections = (shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION) & (dimensions == 2)
     shapes[collections] = shapely.buffer(shapes[collections], 0)
     return shapes
+
+
+def warn_if_misplaced(xy: np.ndarray, crs: Any, fitted: np.ndarray) -> None:
+    """Warn of places without a CRS that all lie far from the ``fitted`` ones, when both are in one plane."""
+    low, high = fitted.min(axis=0), fitted.max(axis=0)
+    if crs is None and (np.abs(xy - (low + high) / 2).max(axis=1) > _FAR * np.max(high - low)).all():
+        warn(
+            "X has no CRS, so its coordinates are read in that of the fitted data, where they all lie far from "
+            "the study area. If they are in another, such as longitude and latitude, say so with set_crs.",
+            DataWarning,
+        )
 
 
 def full_turn(crs: Any) -> float:

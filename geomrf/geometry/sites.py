@@ -14,6 +14,7 @@ from geomrf.geometry.bands import band_aliases, decode, named_bands
 from geomrf.geometry.columns import aligned, find_name
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import with_results
+from geomrf.geometry.tables import as_layer, geometry_advice
 
 
 class TableSites:
@@ -130,6 +131,7 @@ def as_sites(X: Any) -> Sites:
     """Wrap what the user passed as ``X``."""
     if isinstance(X, xr.Dataset | xr.DataArray):
         return RasterSites(X)
+    X = as_layer(X)
     if isinstance(X, gpd.GeoSeries):
         return TableSites(gpd.GeoDataFrame(geometry=X))
     if isinstance(X, pd.DataFrame):
@@ -137,5 +139,5 @@ def as_sites(X: Any) -> Sites:
     raise TypeError(
         f"X must be a GeoDataFrame, an xarray Dataset or DataArray, or a DataFrame with a graph as neighbors; "
         f"got {type(X).__name__}. Read files with geopandas.read_file or rioxarray.open_rasterio, and wrap "
-        "an array as xarray.DataArray(array, dims=('y', 'x'))."
+        f"an array as xarray.DataArray(array, dims=('y', 'x')). {geometry_advice(X)}"
     )

@@ -14,10 +14,12 @@ from pyproj import CRS
 from geomrf._errors import InputError, LimitError, name_some
 from geomrf.geometry.bands import band_aliases, decode, named_bands
 from geomrf.geometry.canvas import Canvas
-from geomrf.geometry.columns import aligned, find_name
+from geomrf.geometry.columns import aligned, as_numbers, find_name
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import with_results
 from geomrf.geometry.pattern import point_coordinates
+from geomrf.geometry.sentinels import warn_of_sentinels
+from geomrf.geometry.tables import as_layer, geometry_advice
 
 MOST_VALUES = 10_000_000
 _AXES = (("x", "y"), ("lon", "lat"), ("long", "lat"), ("longitude", "latitude"), ("easting", "northing"))
@@ -38,6 +40,11 @@ class Rows:
 
     def response(self, y: Any) -> pd.Series:
         """The response, given by name or by value."""
+        column = self._response(y)
+        warn_of_sentinels(column.name, as_numbers(column))
+        return column
+
+    def _response(self, y: Any) -> pd.Series:
         raise NotImplementedError
 
     def layer(self, results: Mapping[str, np.ndarray]) -> Any:
@@ -56,10 +63,11 @@ def read_rows(X: Any, replicate: Hashable | None, *, required: bool = False) -> 
     """Read a table or a cube. Unless replicates are ``required``, the input may lack them."""
     if isinstance(X, xr.Dataset | xr.DataArray):
         return _read_cube(X, replicate, required)
+    X = as_layer(X)
     if not isinstance(X, gpd.GeoDataFrame | gpd.GeoSeries):
         raise TypeError(
             f"X must be a GeoDataFrame of points, or an xarray Dataset or DataArray; got {type(X).__name__}. "
-            "Make points from coordinates with geopandas.points_from_xy."
+            + geometry_advice(X)
         )
     table = gpd.GeoDataFrame(geometry=X) if isinstance(X, gpd.GeoSeries) else X
     xy, owners = point_coordinates(table)
@@ -87,7 +95,7 @@ class TableRows(Rows):
     def column(self, name: Hashable) -> pd.Series:
         return self.table[find_name(name, self.table.columns)]
 
-    def response(self, y: Any) -> pd.Series:
+    def _response(self, y: Any) -> pd.Series:
         if y is None:
             raise InputError("Name the response column, or give its values, as y.")
         return self.column(y) if np.ndim(y) == 0 else aligned(y, self.table.index)
@@ -133,7 +141,7 @@ class CubeRows(Rows):
         layers = {**{key: cube[key] for key in cube.coords}, **layers}
         return self._flatten(layers[find_name(name, layers)], name)
 
-    def response(self, y: Any) -> pd.Series:
+    def _response(self, y: Any) -> pd.Series:
         cube = self.cube
         if y is None and isinstance(cube, xr.DataArray):
             return self._flatten(cube, cube.name or "y")
