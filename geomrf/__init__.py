@@ -18,7 +18,7 @@ _HOMES = {
     "GibbsProcess": "points.gibbs.estimator",
     "ClusterProcess": "points.cluster.em_estimator",
     "BayesianClusterProcess": "points.cluster.bayesian_estimator",
-    "SpatialDirichletProcess": "surfaces.estimator",
+    "SpatialDirichletProcess": "surfaces.dirichlet.estimator",
     "DistanceBand": "geometry.rules",
     "KNN": "geometry.rules",
     "compare": "_comparison",

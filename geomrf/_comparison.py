@@ -12,7 +12,7 @@ from geomrf._errors import InputError, warn
 from geomrf.base import SpatialEstimator
 from geomrf.lattice.beta_binomial.counts import read_trials
 from geomrf.lattice.data import LatticeData
-from geomrf.surfaces.network import Network
+from geomrf.surfaces.stations.network import Network
 
 
 def compare(models: Iterable[SpatialEstimator] | Mapping[Hashable, SpatialEstimator]) -> pd.DataFrame:

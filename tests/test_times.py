@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from geomrf import DataWarning, InputError
 from geomrf.geometry.edition import FIRST_EDITION, reading_by
-from geomrf.surfaces.replicates import Replicates
+from geomrf.surfaces.stations.replicates import Replicates
 
 KEPT = np.array([7, 0, 1, 2, 3, 5, 6, 8, 9, 10, 20, 21])
 DAYS = pd.date_range("2020-12-24", periods=40)

@@ -1,1 +1,1 @@
-"""Random surfaces from repeated station data. Import the estimator from ``geomrf``."""
+"""Random surfaces from repeated station data. Import the estimators from ``geomrf``."""

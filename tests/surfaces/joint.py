@@ -9,9 +9,10 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
 from geomrf.diagnostics.mixing import effective_sample_size
-from geomrf.surfaces.local import LocalMoves
-from geomrf.surfaces.model import Model, Panel, Priors
-from geomrf.surfaces.whole import WholeMoves
+from geomrf.surfaces.dirichlet.local import LocalUpdates
+from geomrf.surfaces.dirichlet.model import Model, Priors
+from geomrf.surfaces.dirichlet.whole import WholeUpdates
+from geomrf.surfaces.stations.panel import Panel
 
 XY = np.array([[0, 0], [0.25, 0.1], [0.9, 0.3], [0.4, 1.0]])
 OBSERVED = np.array([[1, 1, 1, 0], [0, 0, 0, 0], [1, 1, 1, 1], [1, 0, 1, 1.0]])
@@ -93,7 +94,7 @@ def statistics(model, state, y):
     """Functions of parameters, latent variables and data, and of their dependence on each other."""
     mean, labels = signal(state)
     white = state["surfaces"] / np.sqrt(state["sigma2"])[:, None, None]
-    found = {name: np.log(state[name]) for name in model.names if name != "gamma"}
+    found = {name: np.log(state[name]) for name in model.parameters if name != "gamma"}
     found |= {f"{name}²": (found[name] + 0.4) ** 2 for name in list(found)}
     found |= {f"beta{j}²": state["beta"][:, j] ** 2 for j in range(3)}
     found["misfit"] = (OBSERVED * (y - mean) ** 2).sum(axis=(1, 2)) / state["tau2"]
@@ -135,8 +136,8 @@ def z_scores(model, iterations, seed=0):
     prior = prior_states(model, 4 * iterations, rng)
     state = {name: values[0].copy() for name, values in prior.items()}
     panel = Panel(XY, OBSERVED, np.zeros(OBSERVED.shape), DESIGN)
-    moves = (LocalMoves if model.selection == "local" else WholeMoves)(model, panel, state, rng)
-    moves.jump = lambda name: 0.6 * rng.normal()
+    moves = (LocalUpdates if model.selection == "local" else WholeUpdates)(model, panel, state, rng)
+    moves.random_step = lambda name: 0.6 * rng.normal()
     state["angles"] = np.ones(model.n_surfaces - 1)
     states, responses = [], []
     for _ in range(iterations):

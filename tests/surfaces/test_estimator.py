@@ -16,7 +16,7 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 
 import geomrf
 from geomrf import FitWarning, InputError
-from geomrf.surfaces.local import LocalMoves
+from geomrf.surfaces.dirichlet.local import LocalUpdates
 from tests.surfaces.conftest import QUICK, fit, network
 
 KINDS = [
@@ -123,7 +123,7 @@ def test_extended_and_parallel_runs_equal_one_long_run(options, tmp_path):
 
 
 def test_an_interrupted_run_resumes(data, model, tmp_path, monkeypatch):
-    path, iterate, calls = tmp_path / "chains.geomrf", LocalMoves.iterate, []
+    path, iterate, calls = tmp_path / "chains.geomrf", LocalUpdates.iterate, []
 
     def counted(moves):
         calls.append(1)
@@ -131,7 +131,7 @@ def test_an_interrupted_run_resumes(data, model, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         iterate(moves)
 
-    monkeypatch.setattr(LocalMoves, "iterate", counted)
+    monkeypatch.setattr(LocalUpdates, "iterate", counted)
     with pytest.raises(KeyboardInterrupt):
         fit(data, checkpoint=path)
     xr.testing.assert_identical(fit(data, checkpoint=path).posterior_, model.posterior_)
@@ -179,3 +179,43 @@ def test_cross_validation_by_station(data):
     scores = cross_val_score(model, data, data["value"], groups=data["station"], cv=GroupKFold(2))
     blind = fit(data, selection="common").score(data)
     assert (blind < scores).all() and (scores < 0).all()
+
+
+@pytest.mark.parametrize("options", KINDS)
+@pytest.mark.parametrize("fixed", [{"heat": 0.5, "range": 3e4}, {"intercept": 2.0, "tau2": 1.0}])
+def test_fixed_parameters_stay(data, options, fixed):
+    model = fit(data, covariates=["heat"], fixed=fixed, **options)
+    assert model.params_[list(fixed)].to_dict() == fixed
+    assert (model.std_errors_ == 0).equals(model.mc_errors_ == 0)
+    assert set(model.std_errors_.index[model.std_errors_ == 0]) == set(fixed)
+    name = next(iter(fixed))
+    drawn = model._data.coefficients(model._chains[0].draws["beta"])
+    assert drawn[:, model.params_.index.get_loc(name)] == pytest.approx(fixed[name])
+
+
+def test_a_fixed_slope_is_an_offset(data):
+    options = {"selection": "independent", "warmup": 100, "draws": 300}
+    held = fit(data, covariates=["heat"], fixed={"heat": 2.0}, **options)
+    offset = fit(data.assign(value=data["value"] - 2 * data["heat"]), **options)
+    error = np.hypot(held.mc_errors_, offset.mc_errors_).dropna()
+    assert ((held.params_ - offset.params_).dropna().abs() < 4.5 * error).all()
+    gap = held.predict(data) - 2 * data["heat"] - offset.predict(data)
+    assert (gap.abs() < 4.5 * np.sqrt(2 / 300) * offset.predict_layer()["std"]).all()
+
+
+def test_precision_doubles_the_draws_as_extend_would(data, tmp_path):
+    options = {"selection": "independent", "warmup": 100, "draws": 150, "chains": 2, "precision": 0.08}
+    model = fit(data, checkpoint=tmp_path / "run", **options)
+    count = model.posterior_.sizes["draw"]
+    assert count in (300, 600, 1200) and model.converged_
+    assert (model.mc_errors_ <= 0.08 * model.std_errors_).all()
+    assert model.trace_.mean().to_numpy() == pytest.approx(model.params_) and len(model.trace_) == 2 * count
+    assert f"of {count:,} draws" in str(model.summary())
+    for other in (
+        fit(data, **{**options, "precision": None}).extend(count - 150),
+        fit(data, checkpoint=tmp_path / "run", **options),
+    ):
+        xr.testing.assert_identical(other.posterior_, model.posterior_)
+    hopeless = fit(data, selection="independent", precision=0.01)
+    assert hopeless.posterior_.sizes["draw"] == 64 and not hopeless.converged_
+    assert any("above precision=0.01" in message for message in hopeless.summary().warnings)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import geomrf
 from geomrf import DataWarning, InputError, LimitError
-from geomrf.surfaces.replicates import Replicates
+from geomrf.surfaces.stations.replicates import Replicates
 from tests.surfaces.conftest import fit, network
 
 

@@ -13,9 +13,11 @@ from scipy.spatial.distance import cdist
 
 import geomrf
 from geomrf.diagnostics.scores import crps_mixture
-from geomrf.surfaces import pairs
-from geomrf.surfaces.mixture_kernels import crps, describe
-from geomrf.surfaces.simulation import Scene
+from geomrf.surfaces.dirichlet import pairs, predictive
+from geomrf.surfaces.dirichlet.simulation import ConditionalSimulator
+from geomrf.surfaces.kriging.normal_mixtures import crps, describe
+from geomrf.surfaces.stations.predictor import Targets
+from geomrf.surfaces.stations.query import pair_density
 from tests.surfaces.conftest import fit, network
 
 VARIANTS = {
@@ -57,19 +59,20 @@ def test_mixtures_pair_densities_and_realisations_agree(name):
     predictor, rng, size = replace(predictor, draws=[draw] * 150), np.random.default_rng(0), 700
     steps, grid = np.array([3, 10, 3, 10]), np.linspace(-9, 9, 91)
     scenes = [
-        Scene(predictor.model, predictor.stations, draw, PLACES, rng)
+        ConditionalSimulator(predictor.model, predictor.stations, draw, PLACES, rng)
         for _ in range(size if "vary" in name else 1)
     ]
     samples = np.array([scenes[j % len(scenes)].realise(np.array([0, 0, 1, 1]), steps) for j in range(size)])
-    parts = predictor.mixtures(np.repeat(PLACES, 2, axis=0), steps, np.zeros((4, 1)))
+    parts = predictor.mixtures(Targets(np.repeat(PLACES, 2, axis=0), steps, np.zeros((4, 1))))
     uniform = describe(parts, np.empty(0), samples.T.copy())[:, 2 : 2 + size]
     assert min(stats.kstest(row, "uniform").pvalue for row in uniform) > 1e-4
     few = replace(predictor, draws=[draw] * 50)
     for j in range(1 if predictor.model.dynamic else 2):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(pairs, "_CHOICES", 2000)
+            patch.setattr(predictive, "_PAIR_CHOICES", 2000)
             density = (
-                pairs.joint_density(few, PLACES, steps[j], np.zeros((2, 1)), np.array([grid, grid])) * 0.2**2
+                pair_density(few, Targets(PLACES, steps[[j, j]], np.zeros((2, 1))), np.array([grid, grid]))
+                * 0.2**2
             )
         gap = (samples[:, j] - samples[:, j + 2]) ** 2
         assert density.sum() == pytest.approx(1, abs=0.01)
@@ -141,9 +144,9 @@ def test_shared_selection_matches_simulated_labels(mean):
     # With a very long range, varying means are those at the stations, which are made equal.
     means = np.broadcast_to(np.linspace(-0.8, 0.3, 5)[:, None], predictor.draws[0].means.shape)
     draw = replace(predictor.draws[0], means=means, selection_range=0.5, mean_range=1e5)
-    labels = Scene(predictor.model, predictor.stations, draw, PLACES, np.random.default_rng(0)).labels(
-        99, 20_000
-    )
+    labels = ConditionalSimulator(
+        predictor.model, predictor.stations, draw, PLACES, np.random.default_rng(0)
+    ).labels(99, 20_000)
     chance = pairs.shared_selection(replace(predictor, draws=[draw]), cdist(PLACES, PLACES)[0, 1:])
     assert chance.item() == pytest.approx(
         np.mean(labels[:, 0] == labels[:, 1]), abs=4 * 0.5 / np.sqrt(20_000)
@@ -175,6 +178,6 @@ def test_a_row_does_not_depend_on_the_others(data, dynamic, monkeypatch):
     model = fit(data, dynamic=dynamic, selection_mean="varying")
     new = network(stations=3, days=12, seed=1).sample(frac=1, random_state=0)
     whole = model.predict_layer(new)
-    monkeypatch.setattr("geomrf.surfaces.predictive._BLOCK_ROWS", 5)
+    monkeypatch.setattr("geomrf.surfaces.stations.predictor._BLOCK_ROWS", 5)
     part = model.set_params(n_jobs=2).predict_layer(new.iloc[::2])
     pd.testing.assert_frame_equal(part, whole.iloc[::2], atol=0.01)

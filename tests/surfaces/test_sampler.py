@@ -11,15 +11,16 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
 from geomrf.diagnostics.mixing import effective_sample_size
-from geomrf.surfaces.correlation import JITTER, Factor, correlate
-from geomrf.surfaces.local import LocalMoves
-from geomrf.surfaces.model import Panel, effects
-from geomrf.surfaces.normal import cdf_and_density, log_cdf, positive_normal
-from geomrf.surfaces.sign_kernels import sign_probability
-from geomrf.surfaces.station_kernels import update_stations
-from geomrf.surfaces.sticks import exchanged, stick_weights, to_means, to_scores
-from geomrf.surfaces.trajectory_kernels import update_fields
-from geomrf.surfaces.whole_kernels import log_label_prior, relabel, relabel_collapsed
+from geomrf.surfaces.dirichlet.local import LocalUpdates
+from geomrf.surfaces.dirichlet.sign_kernels import sign_probability
+from geomrf.surfaces.dirichlet.station_kernels import update_stations
+from geomrf.surfaces.dirichlet.sticks import exchanged, stick_weights, to_means, to_scores
+from geomrf.surfaces.dirichlet.surface_kernels import spatial_effects
+from geomrf.surfaces.dirichlet.trajectory_kernels import update_fields
+from geomrf.surfaces.dirichlet.whole_kernels import log_label_prior, update_labels, update_labels_collapsed
+from geomrf.surfaces.kriging.correlation import JITTER, Correlation, matern
+from geomrf.surfaces.kriging.normal import cdf_and_density, log_cdf, positive_normal
+from geomrf.surfaces.stations.panel import Panel
 from tests.surfaces.joint import DESIGN, MODELS, OBSERVED, XY, prior_states, z_scores
 
 
@@ -35,7 +36,7 @@ def test_moves_without_the_fields_keep_the_prior(move):
     """They leave every observation's surface as it is, so the prior alone decides."""
     model, rng, count = MODELS["local, dynamic"], np.random.default_rng(0), 4000
     prior, changes = prior_states(model, count, rng), []
-    moves = LocalMoves(model, Panel(XY, OBSERVED, OBSERVED, DESIGN), {}, rng)
+    moves = LocalUpdates(model, Panel(XY, OBSERVED, OBSERVED, DESIGN), {}, rng)
 
     def measure(state):
         field, means = state["fields"][:, 0] - state["means"][0], state["means"][:2, 0]
@@ -50,10 +51,10 @@ def test_moves_without_the_fields_keep_the_prior(move):
 
     for j in range(count):
         moves.state = state = {name: values[j].copy() for name, values in prior.items()}
-        before, theta = measure(state), moves.fitted()[0]
-        moves._exchange_order(0) if move == "order" else moves._leap_selection_range()
+        before, theta = measure(state), moves.effects()
+        moves.exchange_order(0) if move == "order" else moves.update_range_collapsed()
         changes.append(measure(state) - before)
-        assert (moves.fitted()[0] == theta).all()
+        assert (moves.effects() == theta).all()
     assert np.mean(np.any(changes, axis=1)) > 0.3
     assert (np.abs(np.mean(changes, axis=0)) < 4 * stats.sem(changes)).all()
 
@@ -76,7 +77,7 @@ def sign_chance(mean, matrix, labels, k):
 @pytest.mark.parametrize("update", ["stations", "fields"])
 def test_local_labels_match_enumeration(update):
     rng, gamma, tau2 = np.random.default_rng(0), 0.6, 0.8
-    factor = Factor(np.array([[0, 0.4], [0.4, 0]]), 0.5, 1.0)
+    factor = Correlation(np.array([[0, 0.4], [0.4, 0]]), 0.5, 1.0)
     means, observed = np.array([[-0.4, -0.1], [0.2, 0.4]]), np.array([[1, 0], [1, 1.0]])
     values, y = np.array([[-1, 0.5], [0.2, -0.8], [1, 1.1], [0.3, 0.1]]), np.array([[0.4, 0], [0.9, -0.2]])
     # A state is the labels, and at each station an arrangement of the three values, which stations exchange.
@@ -87,9 +88,11 @@ def test_local_labels_match_enumeration(update):
     for first, second in itertools.product(orders, repeat=2):
         surfaces = np.column_stack([values[[*first, 3], 0], values[[*second, 3], 1]])
         for a, b in np.ndindex(9, 9):
-            squares = (observed * (y - effects(np.array([pairs[a], pairs[b]]), surfaces, gamma)) ** 2).sum()
+            squares = (
+                observed * (y - spatial_effects(np.array([pairs[a], pairs[b]]), surfaces, gamma)) ** 2
+            ).sum()
             exact[a, b] += (
-                prior[a] * prior[b] * np.exp(-(squares / tau2 + factor.squares(surfaces).sum()) / 2)
+                prior[a] * prior[b] * np.exp(-(squares / tau2 + factor.quadratic_forms(surfaces).sum()) / 2)
             )
     if update == "fields":  # Trajectories keep the number of fields that matter.
         exact[0], exact[:, 0] = 0, 0
@@ -100,14 +103,14 @@ def test_local_labels_match_enumeration(update):
             labels,
             means,
             surfaces,
-            observed * (y - effects(labels, surfaces, gamma)),
+            observed * (y - spatial_effects(labels, surfaces, gamma)),
             observed,
             gamma,
             tau2,
         )
         if update == "stations":
             update_stations(
-                np.arange(2), *common, (factor.matrix, factor.root, factor.inverse), factor.inverse, rng
+                np.arange(2), *common, (factor.matrix, factor.root, factor.precision), factor.precision, rng
             )
         else:
             update_fields(np.ones(2, bool), *common, factor.matrix, factor.root, rng)
@@ -132,17 +135,17 @@ def test_global_labels_match_enumeration(collapsed):
             covariance = np.kron(labels[:, None] == labels, np.diag(variances)) + tau2 * np.eye(6)
             exact.append(prior.mean() * stats.multivariate_normal.pdf(y.ravel(), cov=covariance))
         else:
-            theta = effects(np.column_stack([labels, labels]), surfaces, gamma)
+            theta = spatial_effects(np.column_stack([labels, labels]), surfaces, gamma)
             exact.append(
                 weights[0, labels].prod() * np.exp(-(observed * (y - theta) ** 2).sum() / (2 * tau2))
             )
     labels, visits = np.zeros(3, np.int64), []
     for uniforms in rng.random((20_000, 3)):
         if collapsed:
-            relabel_collapsed(labels, y, variances, tau2, 3, nu, uniforms)
+            update_labels_collapsed(labels, y, variances, tau2, 3, nu, uniforms)
         else:
-            residual = observed * (y - effects(np.column_stack([labels, labels]), surfaces, gamma))
-            relabel(labels, surfaces, np.log(weights[0]), residual, observed, gamma, tau2, uniforms)
+            residual = observed * (y - spatial_effects(np.column_stack([labels, labels]), surfaces, gamma))
+            update_labels(labels, surfaces, np.log(weights[0]), residual, observed, gamma, tau2, uniforms)
         visits.append(labels @ [9, 3, 1])
     assert_frequencies(visits, np.array(exact))
 
@@ -150,7 +153,7 @@ def test_global_labels_match_enumeration(collapsed):
 def test_sign_probability_is_unbiased():
     rng, labels, mean = np.random.default_rng(0), np.array([[1, 0, 2, 1]]), np.array([0.3, 0.0, -0.2, 0.5])
     xy = rng.random((4, 2))
-    matrix, field = Factor(cdist(xy, xy), 0.5, 1.0).matrix, np.empty((1, 4))
+    matrix, field = Correlation(cdist(xy, xy), 0.5, 1.0).matrix, np.empty((1, 4))
     estimates = np.exp([sign_probability(field, labels, 1, mean, matrix, True, rng) for _ in range(5000)])
     assert abs(estimates.mean() - sign_chance(mean, matrix, labels[0], 1)) < 4 * stats.sem(estimates)
     assert (np.sign(field[0, [0, 2, 3]]) == [1, -1, 1]).all()
@@ -192,7 +195,7 @@ def test_tables_of_the_normal_distribution():
 def test_matern_agrees_with_scikit_learn(smoothness):
     distance = np.append(0, np.geomspace(1e-6, 30, 200))[:, None]
     expected = (1 - JITTER) * Matern(1.7, nu=smoothness)(distance, [[0.0]])
-    assert correlate(distance, 1.7, smoothness) == pytest.approx(expected, abs=1e-8)
+    assert matern(distance, 1.7, smoothness) == pytest.approx(expected, abs=1e-8)
 
 
 @given(st.floats(-4, 4), st.floats(0.3, 1000))

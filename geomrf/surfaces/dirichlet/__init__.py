@@ -1,0 +1,1 @@
+"""The spatial Dirichlet process of Duan, Guindani and Gelfand (2007)."""

@@ -1,0 +1,305 @@
+"""The spatial Dirichlet process for repeated station data."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import pdist
+
+from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count, warn
+from geomrf._plotting import panels
+from geomrf.base import Estimate
+from geomrf.inference.chains import Chain, Schedule
+from geomrf.surfaces.dirichlet import pairs
+from geomrf.surfaces.dirichlet.draws import stored_draws
+from geomrf.surfaces.dirichlet.local import LocalUpdates
+from geomrf.surfaces.dirichlet.model import Model
+from geomrf.surfaces.dirichlet.predictive import DirichletPredictor
+from geomrf.surfaces.dirichlet.simulation import simulate_prior
+from geomrf.surfaces.dirichlet.whole import WholeUpdates
+from geomrf.surfaces.stations import plots, report
+from geomrf.surfaces.stations.chain import StationSampler
+from geomrf.surfaces.stations.estimator import RandomState, StationEstimator, check_stations, checked_numbers
+from geomrf.surfaces.stations.network import Network
+from geomrf.surfaces.stations.panel import Parameter
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_SURFACES = 500
+MOST_STATIONS = 1_000
+#: Stations x replicates, with up to the default number of local surfaces.
+MOST_CELLS = 500_000
+MOST_INDEPENDENT_STEPS = 1_000
+_DEFAULT_SURFACES = 20
+#: The share of the observations on the last surface above which the truncation matters.
+_LARGEST_LAST_SHARE = 0.01
+#: Warm-up and thin of local chains by the most cells. On small data long chains are cheap, and they can travel
+#: between the modes.
+_LOCAL_LENGTHS = {1000: (4000, 30), 5000: (2000, 10), MOST_CELLS: (1000, 4)}
+_GLOBAL_LENGTHS = (500, 2)
+_GAUSSIAN_LENGTHS = (300, 2)
+#: Each so many cells, one more draw is skipped between those that keep their surfaces, up to a largest stride.
+_CELLS_PER_STRIDE = 500
+_LARGEST_LOCAL_STRIDE = 10
+_LARGEST_WHOLE_STRIDE = 5
+_DEFAULT_DISTANCES = 31
+_SELECTIONS = {
+    "local": "generalised spatial Dirichlet process",
+    "global": "spatial Dirichlet process",
+    "independent": "Gaussian process, independent between replicates",
+    "common": "Gaussian process, common to all replicates",
+}
+_ABOUT_MODES = (
+    "If R-hat stays high, the chains have settled on different sets of surfaces, as happens when the data vary "
+    "continuously and not by regimes: compare with selection='independent' by score."
+)
+
+
+class SpatialDirichletProcess(StationEstimator[DirichletPredictor]):
+    """Non-Gaussian, non-stationary surfaces from repeated station data (Duan, Guindani and Gelfand 2007).
+
+    A value is a regression, plus one of several random surfaces, plus noise.
+
+    Parameters
+    ----------
+    replicate : name
+        The column, or the cube's dimension, that tells replicates apart. A cube with one such dimension needs
+        no name.
+    covariates : list of names, optional
+    selection : {"local", "global", "independent", "common"}
+        Who chooses a surface: each place in each replicate, or each replicate as a whole. The last two are
+        Gaussian processes, with a surface for each replicate or one for all.
+    dynamic : bool
+        Whether the spatial effect is autoregressive in time. Replicates are then dates or numbers.
+    n_surfaces : int
+        Where the stick-breaking is truncated.
+    nu : float
+        The precision of the Dirichlet process. A larger one favours more surfaces.
+    selection_mean : {"constant", "varying"}
+        Whether the weights of the surfaces vary in space, under local selection.
+    correlation, selection_correlation : {"exponential", "matern"}
+        The correlation of the surfaces, and of the fields that choose among them.
+    smoothness : float
+        That of a Matérn correlation, from 0.1 to 5.
+    transform : {None, "auto", "identity", "sqrt", "log"}
+        The scale on which the response is modelled. Predictions come back in its own units. With "auto",
+        "sqrt" or "log", a response without negative values gets no negative predictions, and may have zeros.
+    fixed : dict, optional
+        Values to hold, under any keys of ``params_``.
+    chains, draws : int
+    warmup, thin : int, optional
+        By default they depend on the model and the size of the data.
+    precision : float, optional
+        The largest Monte Carlo error of an estimate, in posterior standard deviations. The draws are doubled,
+        up to three times, until it is met and the chains have mixed.
+    checkpoint : path, optional
+        A file in which the chains are kept as they run, and from which an interrupted fit resumes.
+    random_state, n_jobs, progress
+        As for every estimator.
+
+    Examples
+    --------
+    >>> import geomrf
+    >>> ozone = geomrf.datasets.load_ozone().query("date < '1987-06-25'")
+    >>> model = geomrf.SpatialDirichletProcess(replicate="date", dynamic=True)
+    >>> model.fit(ozone, "ozone").predict_layer(resolution=20_000, threshold=80)  # doctest: +SKIP
+    """
+
+    _title = "Spatial Dirichlet process"
+    _reserved = ("selection_range", "mean_range", "gamma", "n_surfaces")
+
+    def __init__(
+        self,
+        *,
+        replicate: Hashable | None = None,
+        covariates: Sequence[Hashable] | None = None,
+        selection: str = "local",
+        dynamic: bool = False,
+        n_surfaces: int = 20,
+        nu: float = 1.0,
+        selection_mean: str = "constant",
+        correlation: str = "exponential",
+        selection_correlation: str = "exponential",
+        smoothness: float = 1.5,
+        transform: str | None = None,
+        fixed: Mapping[str, float] | None = None,
+        chains: int = 4,
+        draws: int = 500,
+        warmup: int | None = None,
+        thin: int | None = None,
+        precision: float | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.replicate = replicate
+        self.covariates = covariates
+        self.selection = selection
+        self.dynamic = dynamic
+        self.n_surfaces = n_surfaces
+        self.nu = nu
+        self.selection_mean = selection_mean
+        self.correlation = correlation
+        self.selection_correlation = selection_correlation
+        self.smoothness = smoothness
+        self.transform = transform
+        self.fixed = fixed
+        self.chains = chains
+        self.draws = draws
+        self.warmup = warmup
+        self.thin = thin
+        self.precision = precision
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _model(self, n_steps: int = 1) -> Model:
+        check_choice("selection", self.selection, _SELECTIONS)
+        check_choice("dynamic", self.dynamic, (False, True))
+        check_choice("selection_mean", self.selection_mean, ("constant", "varying"))
+        count = check_count("n_surfaces", self.n_surfaces, 2)
+        if count > MOST_SURFACES:
+            raise LimitError(
+                f"n_surfaces may be at most {MOST_SURFACES}; for more use selection='independent'."
+            )
+        if self.selection != "local" and self.selection_mean == "varying":
+            raise InputError("selection_mean='varying' needs selection='local'.")
+        if self.selection == "common" and self.dynamic:
+            raise InputError(
+                "A surface that is common to all replicates cannot be dynamic. Choose another selection."
+            )
+        return Model(
+            selection=self.selection,
+            n_surfaces={"common": 1, "independent": n_steps}.get(self.selection, count),
+            dynamic=bool(self.dynamic),
+            nu=check_between("nu", self.nu),
+            varying=self.selection_mean == "varying",
+            smoothness=self._smoothness_of("correlation"),
+            selection_smoothness=self._smoothness_of("selection_correlation"),
+        )
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return self._model().parameters
+
+    @property
+    def _is_dynamic(self) -> bool:
+        return bool(self.dynamic)
+
+    def _check_size(self, n_stations: int, n_places: int, n_steps: int) -> None:
+        model = self._model()
+        check_stations(n_stations, n_places, MOST_STATIONS)
+        if model.is_mixture and n_steps < 2:
+            raise InputError(
+                "A Dirichlet process needs at least 2 replicates. For one, use selection='independent'."
+            )
+        most = MOST_CELLS // n_stations
+        if model.selection == "local":
+            most = min(most, MOST_CELLS * _DEFAULT_SURFACES // (n_stations * model.n_surfaces))
+        if model.selection == "independent" and model.dynamic:
+            most = min(most, MOST_INDEPENDENT_STEPS)
+        if n_steps > most:
+            raise LimitError(
+                f"The data have {n_steps:,} {'time steps, gaps included' if model.dynamic else 'replicates'}, and the "
+                f"limit for this model on {n_stations:,} stations is {most:,}. Fit shorter periods, or fewer stations."
+            )
+
+    def _schedule(self, data: Network) -> Schedule:
+        if self.selection == "local":
+            warmup, thin = next(
+                lengths for most, lengths in _LOCAL_LENGTHS.items() if data.panel.y.size <= most
+            )
+        else:
+            warmup, thin = _GLOBAL_LENGTHS if self.selection == "global" else _GAUSSIAN_LENGTHS
+        return self._schedule_with(warmup, thin)
+
+    def _sampler(self, data: Network) -> StationSampler:
+        is_local = self.selection == "local"
+        kind = LocalUpdates if is_local else WholeUpdates
+        largest_stride = _LARGEST_LOCAL_STRIDE if is_local else _LARGEST_WHOLE_STRIDE
+        updates = partial(kind, self._model(data.replicates.count), data.panel, fixed=data.fixed)
+        return StationSampler(updates, min(1 + data.panel.y.size // _CELLS_PER_STRIDE, largest_stride))
+
+    def _summarise(self, data: Network, chains: list[Chain], seed: int) -> Estimate:
+        is_mixture = self._model().is_mixture
+        posterior = report.posterior_dataset(data, chains, ["n_surfaces"])
+        predictor_of = partial(self._predictor_of, data, seed)
+        estimate = report.summarise(data, chains, posterior, predictor_of, _ABOUT_MODES if is_mixture else "")
+        share = report.stacked(chains, "last_share").mean()
+        if is_mixture and share > _LARGEST_LAST_SHARE:
+            warn(
+                f"The truncation is too low: {share:.1%} of the observations lie on the last of the {self.n_surfaces} "
+                f"surfaces, which stands in for all later ones. Raise n_surfaces, for example to {2 * self.n_surfaces}."
+            )
+        return estimate
+
+    def _predictor_of(self, data: Network, seed: int, chains: list[Chain], most: int) -> DirichletPredictor:
+        return DirichletPredictor(
+            data.panel.xy, stored_draws(chains, most), seed, self._model(data.replicates.count)
+        )
+
+    def _simulate(
+        self, params: dict[str, float], xy: np.ndarray, steps: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return simulate_prior(self._model(), params, xy, steps, rng)
+
+    def shared_selection(self, distances: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The probability that two places lie on one surface in a new replicate.
+
+        Parameters
+        ----------
+        distances : list of float, optional
+            By default they run up to the largest between stations.
+        level : float
+            That of the posterior intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``probability``, ``lower`` and ``upper``, by distance.
+        """
+        data = self._data
+        level = check_between("level", level, 0, 1)
+        if distances is None:
+            distances = pdist(data.stations).max() * np.linspace(0, 1, _DEFAULT_DISTANCES) ** 2
+        apart = checked_numbers("A distance", distances)
+        if (apart < 0).any():
+            raise InputError("A distance cannot be negative.")
+        draws = pairs.shared_selection(self._predictor, apart / data.length)
+        return report.curve_table("probability", apart, draws, level)
+
+    def plot(self) -> "Figure":
+        """Draw a map, one station's density, shared selection against distance, and traces.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        posterior = self._posterior
+        figure, axes = panels(6, columns=3)
+        plots.draw_stations(axes[0], axes[1], self._data, self._predictor, self._default_step)
+        plots.draw_by_distance(
+            axes[2], self.shared_selection(), self._data, "Probability of sharing a surface"
+        )
+        axes[2].set_ylim(0, 1.02)
+        plots.draw_chains(axes[3], posterior["n_surfaces"], "Surfaces in use")
+        axes[3].locator_params(axis="y", integer=True)
+        plots.draw_chains(axes[4], posterior["tau2"], "Noise variance tau2")
+        plots.draw_chains(axes[5], posterior["range"], "Range of the surfaces")
+        axes[5].set_yscale("log")
+        return figure
+
+    def _model_facts(self) -> dict[str, str]:
+        facts = {"Model": ("dynamic " if self.dynamic else "") + _SELECTIONS[self.selection]}
+        if self._model().is_mixture:
+            low, middle, high = np.quantile(
+                self._posterior["n_surfaces"].values, [0.025, 0.5, 0.975], method="nearest"
+            )
+            facts["Surfaces"] = f"{middle} in use (95%: {low} to {high}) of {self.n_surfaces}; nu {self.nu:g}"
+        return facts

@@ -1,0 +1,1 @@
+"""Gaussian fields and normal distributions: arrays in, arrays out."""

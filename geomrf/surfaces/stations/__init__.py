@@ -1,0 +1,1 @@
+"""What the station estimators share: input, chains, predictions and checks."""

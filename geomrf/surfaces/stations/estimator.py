@@ -1,0 +1,427 @@
+"""The base of the station estimators: input, predictions, layers, scores and samples."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from geomrf._bayesian import BayesianEstimator
+from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count
+from geomrf.geometry.canvas import Canvas
+from geomrf.geometry.columns import as_numbers, check_names
+from geomrf.geometry.stations import MOST_VALUES, CanvasRows, CubeRows, Rows, TableRows, read_rows
+from geomrf.geometry.window import Window
+from geomrf.inference.chains import Chain, Schedule
+from geomrf.inference.random import stream
+from geomrf.surfaces.kriging.correlation import EXPONENTIAL
+from geomrf.surfaces.stations import prior, transforms
+from geomrf.surfaces.stations.chain import MOST_DRAWS
+from geomrf.surfaces.stations.network import Network, NetworkOptions
+from geomrf.surfaces.stations.panel import Parameter
+from geomrf.surfaces.stations.predictor import Predictor, Targets
+from geomrf.surfaces.stations.query import Query
+
+Geodata: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries | xr.Dataset | xr.DataArray
+Layer: TypeAlias = gpd.GeoDataFrame | xr.Dataset
+Area: TypeAlias = shapely.Geometry | gpd.GeoDataFrame | gpd.GeoSeries
+RandomState = int | np.random.Generator | np.random.RandomState | None
+PredictorT = TypeVar("PredictorT", bound=Predictor)
+
+_SMOOTHNESS_LIMITS = (0.1, 5)
+_SMALLEST_TAIL = 1e-6
+#: The cells along the longer side of the raster that ``to_file`` writes.
+_EXPORT_CELLS = 80
+
+
+class StationEstimator(BayesianEstimator, Generic[PredictorT]):
+    """Subclasses supply a sampler and the hooks below."""
+
+    #: The names, besides those of the parameters, that no covariate may have.
+    _reserved: tuple[str, ...] = ()
+    replicate: Hashable | None
+    covariates: Sequence[Hashable] | None
+    transform: str | None
+    fixed: Mapping[str, float] | None
+    correlation: str
+    smoothness: float
+    draws: int
+
+    def _parameters(self) -> dict[str, Parameter]:
+        """Check the model's own options, and return its parameters other than coefficients."""
+        raise NotImplementedError
+
+    def _check_size(self, n_stations: int, n_places: int, n_steps: int) -> None:
+        """Refuse data past the model's limits."""
+        raise NotImplementedError
+
+    def _predictor_of(self, data: Network, seed: int, chains: list[Chain], most: int) -> PredictorT:
+        """Predictions from up to ``most`` draws of these chains."""
+        raise NotImplementedError
+
+    def _simulate(
+        self, params: dict[str, float], xy: np.ndarray, steps: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A `prior.PriorSimulator`."""
+        raise NotImplementedError
+
+    def _model_facts(self) -> dict[str, str]:
+        """The model's own lines in the summary, among them "Model"."""
+        raise NotImplementedError
+
+    @property
+    def _is_dynamic(self) -> bool:
+        return False
+
+    @property
+    def _default_step(self) -> int:
+        """The step of rows that name no replicate: a new one."""
+        return self._data.replicates.count
+
+    def _smoothness_of(self, option: str) -> float:
+        """The Matérn smoothness that a correlation option stands for."""
+        check_choice(option, getattr(self, option), ("exponential", "matern"))
+        smoothness = check_between("smoothness", self.smoothness)
+        low, high = _SMOOTHNESS_LIMITS
+        if not low <= smoothness <= high:
+            raise InputError(f"smoothness must lie between {low} and {high}; got {smoothness:g}.")
+        return smoothness if getattr(self, option) == "matern" else EXPONENTIAL
+
+    def _network_options(self) -> NetworkOptions:
+        parameters = self._parameters()
+        check_choice("transform", self.transform, ("auto", *transforms.NAMES, None))
+        if not isinstance(self.replicate, Hashable):
+            raise TypeError("replicate must be the name of one column or dimension.")
+        fixed = self._options["fixed"]
+        if not isinstance(fixed, Mapping | pd.Series | None):
+            raise TypeError("fixed must be a dict from names of parameters to values.")
+        return NetworkOptions(
+            covariates=check_names(self._options["covariates"]),
+            parameters=parameters,
+            reserved=(*parameters, *self._reserved, "loglik", "chain", "draw"),
+            dynamic=self._is_dynamic,
+            transform=self.transform,
+            fixed={} if fixed is None else dict(fixed.items()),
+        )
+
+    def _read(self, X: Geodata) -> Rows:
+        """The rows to fit."""
+        return read_rows(X, self.replicate, required=True)
+
+    def _prepare(self, X: Geodata, y: Hashable | ArrayLike) -> Network:
+        options = self._network_options()
+        return Network.of(self._read(X), y, options, self._check_size)
+
+    def _schedule_with(self, warmup: int, thin: int) -> Schedule:
+        """The schedule, with these defaults."""
+        return Schedule(
+            chains=self.chains,
+            draws=self.draws,
+            warmup=warmup if self.warmup is None else self.warmup,
+            thin=thin if self.thin is None else self.thin,
+        )
+
+    @property
+    def _predictor(self) -> PredictorT:
+        return self._predictor_of(self._data, self._estimate.seed, self._chains, MOST_DRAWS)
+
+    def _rows(self, X: Geodata | None, resolution: float | None = None, window: Area | None = None) -> Rows:
+        data = self._data
+        if resolution is None and window is None:
+            fitted = data.rows
+            return (
+                fitted
+                if X is None
+                else read_rows(X, None if fitted.replicates is None else fitted.replicates.name)
+            )
+        if X is not None:
+            raise InputError(
+                "Give either the places X, or resolution= and window= for a new raster, not both."
+            )
+        canvas = Canvas.over(
+            Window.around(data.stations, data.plane, window), resolution, most_cells=MOST_VALUES
+        )
+        return CanvasRows(canvas.xy, data.plane.metric, None, canvas)
+
+    def _query(self, rows: Rows, replicate: Hashable | None = None) -> Query:
+        data = self._data
+        steps = data.steps(rows, replicate, self._default_step)
+        xy = data.places(rows)
+        matrix = data.matrix(rows)
+        targets = Targets(xy, steps, matrix @ data.trend.projector)
+        return Query(data, self._predictor, targets, matrix @ data.trend.origin, self.n_jobs, self.progress)
+
+    def _results(
+        self,
+        rows: Rows,
+        replicate: Hashable | None = None,
+        quantiles: ArrayLike | None = (0.05, 0.95),
+        threshold: ArrayLike | None = None,
+    ) -> dict[str, np.ndarray]:
+        levels = checked_numbers("A quantile", quantiles, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL).tolist()
+        limits = checked_numbers("threshold", threshold)
+        marginals = self._query(rows, replicate).marginals(levels, limits)
+        results = {"prediction": marginals.mean, "std": marginals.std}
+        for level, column in zip(levels, marginals.quantiles.T, strict=True):
+            results[f"q{100 * level:02g}".replace(".", "_")] = column
+        for limit, column in zip(limits, marginals.exceedance.T, strict=True):
+            suffix = f"_{limit:.12g}".replace(".", "_") if np.asarray(threshold, dtype=object).ndim else ""
+            results[f"exceedance{suffix}"] = column
+        return results
+
+    def predict(self, X: Geodata) -> pd.Series | xr.DataArray:
+        """The predictive mean in each row of ``X``, given the fitted data.
+
+        A row of a fitted replicate is interpolated. Any other belongs to a new replicate, or in a dynamic
+        model is a forecast: without a time, for the next step.
+
+        Parameters
+        ----------
+        X : GeoDataFrame, GeoSeries, Dataset or DataArray
+            The places, with any covariates. A response in it is not used.
+
+        Returns
+        -------
+        Series or DataArray
+        """
+        rows = self._rows(X)
+        return rows.layer(self._results(rows, quantiles=None))["prediction"]
+
+    def predict_layer(
+        self,
+        X: Geodata | None = None,
+        *,
+        replicate: Hashable | None = None,
+        resolution: float | None = None,
+        window: Area | None = None,
+        quantiles: Sequence[float] | None = (0.05, 0.95),
+        threshold: float | Sequence[float] | None = None,
+    ) -> Layer:
+        """The predictive distribution of an observation, noise included, georeferenced like ``X``.
+
+        Parameters
+        ----------
+        X : GeoDataFrame, GeoSeries, Dataset or DataArray, optional
+            The places, with any covariates; by default the fitted data.
+        replicate : optional
+            One fitted replicate, or in a dynamic model any time, for all rows. See `predict` for the default.
+        resolution, window : optional
+            In place of ``X``: a raster with cells of this size (metres for longitude and latitude) over a
+            polygon, by default ``window_``.
+        quantiles : list of float
+            They are named ``q05``, ``q97_5`` and so on, beside ``prediction`` and ``std``.
+        threshold : float or list of float, optional
+            Adds ``exceedance``, the probability of a higher value; for a list, ``exceedance_80`` and so on.
+
+        Returns
+        -------
+        GeoDataFrame or Dataset
+            In the units of the response, whatever the transform.
+        """
+        rows = self._rows(X, resolution, window)
+        return rows.layer(self._results(rows, replicate, quantiles, threshold))
+
+    def predict_density(
+        self, X: Geodata, values: ArrayLike, *, replicate: Hashable | None = None, joint: bool = False
+    ) -> pd.DataFrame:
+        """Predictive densities. For a response with exact zeros, they describe the positive part.
+
+        Parameters
+        ----------
+        X : GeoDataFrame or GeoSeries
+            Points, with any covariates.
+        values : list of float
+            Where to evaluate the densities.
+        replicate : optional
+            As in `predict_layer`.
+        joint : bool
+            Whether to give the bivariate density of the two points in ``X``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point and a column for each value. With ``joint``, a row for each value at the first
+            point and a column for each at the second.
+        """
+        rows = self._rows(X)
+        grid = checked_numbers("A value", values)
+        if not isinstance(rows, TableRows):
+            raise TypeError("Densities are for points: X must be a GeoDataFrame or a GeoSeries.")
+        query = self._query(rows, replicate)
+        axis = pd.Index(grid, name=self._data.response)
+        if joint:
+            return pd.DataFrame(query.joint_density(grid), axis, axis)
+        return pd.DataFrame(query.marginals([], grid).density, rows.table.index, axis)
+
+    def score(self, X: Geodata, y: Hashable | ArrayLike = None) -> float:
+        """Minus the mean continuous ranked probability score (CRPS), in the units of the response.
+
+        Parameters
+        ----------
+        X : GeoDataFrame, Dataset or DataArray
+            Rows that the fit did not see. Those without a value are left out.
+        y : name or values, optional
+            By default the column with the fitted response's name.
+
+        Returns
+        -------
+        float
+        """
+        rows = self._rows(X)
+        if y is None and not isinstance(X, xr.DataArray):
+            y = self._data.response
+        scores = self._query(rows).crps(as_numbers(rows.response(y)))
+        if np.isnan(scores).all():
+            raise InputError(
+                "No row has a value of the response and of every covariate, so none can be scored."
+            )
+        return -float(np.nanmean(scores))
+
+    def sample(
+        self,
+        X: Geodata | None = None,
+        n_samples: int = 1,
+        *,
+        params: Mapping[str, float] | pd.Series | None = None,
+        n_sweeps: int | None = None,
+        random_state: RandomState = None,
+        replicate: Hashable | None = None,
+        resolution: float | None = None,
+        window: Area | None = None,
+    ) -> Layer:
+        """Joint realisations of the predictive distribution.
+
+        Parameters
+        ----------
+        X, replicate, resolution, window : optional
+            The places and replicates, as in `predict_layer`.
+        n_samples : int
+        params : dict or Series, optional
+            Values for the keys of ``params_``. No fit is then needed, and each realisation is a whole data set
+            with new surfaces. Without a fit, ``transform="auto"`` stands for no transform.
+        n_sweeps : int, optional
+            It has no effect, since draws are direct.
+        random_state : int or numpy.random.Generator, optional
+            By default the estimator's.
+
+        Returns
+        -------
+        GeoDataFrame or Dataset
+            With ``sample_0``, ``sample_1`` and so on.
+        """
+        count = check_count("n_samples", n_samples)
+        rng = stream(self._sampling_seed(random_state), "sample")
+        unfitted = params is not None and X is not None and resolution is None and window is None
+        rows = read_rows(X, self.replicate) if unfitted else self._rows(X, resolution, window)
+        if params is None:
+            values = self._query(rows, replicate).realise(count, rng)
+        elif replicate is not None:
+            raise InputError("With params there are no fitted replicates. Leave out replicate=.")
+        else:
+            latent = prior.simulate(self._simulate, rows, self._network_options(), params, count, rng)
+            values = self._sampling_transform().inverse(latent)
+        return rows.layer({f"sample_{number}": row for number, row in enumerate(values)})
+
+    def _sampling_transform(self) -> transforms.Transform:
+        if self.transform is None or self.transform == "identity":
+            return transforms.Transform()
+        if self.__sklearn_is_fitted__():
+            return self._data.transform
+        return (
+            transforms.Transform() if self.transform == "auto" else transforms.Transform(self.transform, True)
+        )
+
+    @property
+    def transform_(self) -> str:
+        """The transform in use: "identity", "sqrt" or "log". ``params_`` describes the transformed response."""
+        return self._data.transform.name
+
+    @property
+    def window_(self) -> shapely.Geometry:
+        """The polygon that rasters cover by default: the stations' convex hull, slightly enlarged."""
+        return Window.around(self._data.stations, self._data.plane).geometry
+
+    def _layers(self, raster: bool) -> dict[str, Any]:
+        rows = self._data.rows
+        if not raster:
+            return {"prediction": rows.points(self._results(rows))}
+        if isinstance(rows, CubeRows) and rows.grid is not None:
+            layer = self.predict_layer()
+            labels = {dim: np.array(list(layer.get_index(dim).astype(str))) for dim in list(rows.sizes)[2:]}
+            return {"prediction": layer.assign_coords(labels)}
+        resolution = np.ptp(self._data.stations, axis=0).max() / _EXPORT_CELLS
+        return {"prediction": self.predict_layer(resolution=resolution)}
+
+    def _table(self) -> pd.DataFrame:
+        mixing = self.diagnostics_[["r_hat", "ess_bulk"]].round({"r_hat": 3, "ess_bulk": 0})
+        return super()._table().join(mixing)
+
+    def _scores(self) -> dict[str, float]:
+        """Gelfand and Ghosh's (1998) loss, since a likelihood given the surfaces would reward overfitting."""
+        results = self._results(self._data.rows, quantiles=None)
+        loss = (self._data.values - results["prediction"]) ** 2 + results["std"] ** 2
+        return {"predictive_loss": float(np.nanmean(loss))}
+
+    def _facts(self) -> dict[str, str]:
+        data = self._data
+        schedule = self._fitted_schedule
+        count = int(data.panel.observed.sum())
+        own = self._model_facts()
+        facts = {
+            "Model": own["Model"],
+            "Response": f"{data.response}: {count:,} values",
+            "Stations": f"{len(data.stations):,}",
+            "Replicates": data.replicates.description,
+            "Missing": f"{data.panel.y.size - count:,} station-replicates; {len(data.values) - count:,} rows lack "
+            "the response or a covariate",
+            "Units": data.plane.units,
+            "Correlation": f"Matern, smoothness {self.smoothness:g}"
+            if self.correlation == "matern"
+            else "exponential",
+        }
+        if self.transform is not None:
+            facts["Transform"] = self._transform_fact()
+        if data.options.fixed:
+            facts["Fixed"] = ", ".join(data.options.fixed)
+        chains = (
+            f"{schedule.chains} of {schedule.draws:,} draws (warm-up {schedule.warmup:,}, thin {schedule.thin}); "
+            f"predictions use {len(self._predictor.draws)} draws"
+        )
+        return {**facts, **own, "Chains": chains}
+
+    def _transform_fact(self) -> str:
+        transform = self._data.transform
+        parts = [transform.description + (", chosen from the data" if self.transform == "auto" else "")]
+        if transform.name != "identity":
+            parts.append("the estimates are on that scale")
+        if transform.non_negative:
+            parts.append("predictions are never negative")
+        if zeros := len(self._data.panel.censored):
+            parts.append(f"{zeros:,} zeros are censored")
+        return "; ".join(parts)
+
+
+def check_stations(n_stations: int, n_places: int, most: int) -> None:
+    """Refuse more than ``most`` stations."""
+    if n_stations > most:
+        repeats = (
+            " (a place counts once for each value that it has in one replicate)"
+            if n_places < n_stations
+            else ""
+        )
+        raise LimitError(
+            f"The data have {n_stations:,} stations{repeats}, and the limit is {most:,}. Fit smaller regions, "
+            "or average stations in cells. Check that a station has the same coordinates in all of its rows."
+        )
+
+
+def checked_numbers(
+    label: str, values: ArrayLike | None, low: float = -np.inf, high: float = np.inf
+) -> np.ndarray:
+    """A user's number or numbers, strictly between the limits, as a vector."""
+    listed = [] if values is None else np.ravel(np.asarray(values, dtype=object)).tolist()
+    return np.array([check_between(label, value, low, high) for value in listed])
