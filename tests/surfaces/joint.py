@@ -34,7 +34,27 @@ MODELS = {
 }
 
 
-def prior_states(model, count, rng):
+#: Variants with fixed parameters, and with the values below a limit censored.
+RESTRICTED = {
+    "local, dynamic": {"fixed": {"sigma2": 1.5, "gamma": 0.4, "selection_range": 0.7}, "limit": -0.3},
+    "independent": {"fixed": {"tau2": 0.6}, "limit": 0.2},
+}
+
+
+def censored_panel(y, limit):
+    return Panel(XY, OBSERVED, y, DESIGN, np.flatnonzero((y <= limit) & (OBSERVED > 0)))
+
+
+def compare_means(chain, exact):
+    """How far the chain's means lie from the prior's, in Monte Carlo standard errors."""
+    varies = exact.columns[exact.max() > exact.min()]
+    assert (chain.drop(columns=varies) == exact.drop(columns=varies).iloc[0]).all(axis=None)
+    chain, exact = chain[varies], exact[varies]
+    error = chain.var() / chain.apply(effective_sample_size, kind="mean") + exact.sem() ** 2
+    return (chain.mean() - exact.mean()) / np.sqrt(error)
+
+
+def prior_states(model, count, rng, fixed=None):
     """Many states from the prior, along a first axis, written from the model's definition alone."""
     steps, n, K = *OBSERVED.shape, model.n_surfaces
     state = {
@@ -49,6 +69,7 @@ def prior_states(model, count, rng):
         "beta": rng.normal(0, PRIORS.beta_std, (count, 3)),
         "gamma": model.dynamic * rng.uniform(-1, 1, count),
     }
+    state |= {name: np.full(count, value) for name, value in (fixed or {}).items()}
 
     def fields(name, smoothness, *shape):
         scaled = cdist(XY, XY) / state[name][:, None, None]
@@ -125,29 +146,29 @@ def statistics(model, state, y):
     return pd.DataFrame(found)
 
 
-def z_scores(model, iterations, seed=0):
-    """How far the chain's means lie from the prior's, in Monte Carlo standard errors."""
+def z_scores(model, iterations, seed=0, fixed=None, limit=-np.inf):
     rng = np.random.default_rng(seed)
 
     def respond(states):
         mean = signal(states)[0]
-        return OBSERVED * rng.normal(mean, np.sqrt(states["tau2"])[:, None, None])
+        return OBSERVED * np.maximum(rng.normal(mean, np.sqrt(states["tau2"])[:, None, None]), limit)
 
-    prior = prior_states(model, 4 * iterations, rng)
+    prior = prior_states(model, 4 * iterations, rng, fixed)
     state = {name: values[0].copy() for name, values in prior.items()}
     panel = Panel(XY, OBSERVED, np.zeros(OBSERVED.shape), DESIGN)
-    moves = (LocalUpdates if model.selection == "local" else WholeUpdates)(model, panel, state, rng)
+    moves = (LocalUpdates if model.selection == "local" else WholeUpdates)(
+        model, panel, state, rng, fixed or {}
+    )
     moves.random_step = lambda name: 0.6 * rng.normal()
     state["angles"] = np.ones(model.n_surfaces - 1)
     states, responses = [], []
     for _ in range(iterations):
-        panel.y[:] = respond({name: np.asarray(state[name])[None] for name in prior})[0]
+        y = respond({name: np.asarray(state[name])[None] for name in prior})[0]
+        moves.use(censored_panel(y, limit))
         moves.iterate()
         states.append({name: np.copy(state[name]) for name in prior})
-        responses.append(panel.y.copy())
+        responses.append(y)
     chain = statistics(
         model, {name: np.array([s[name] for s in states]) for name in prior}, np.array(responses)
     )
-    exact = statistics(model, prior, respond(prior))
-    error = chain.var() / chain.apply(effective_sample_size, kind="mean") + exact.sem() ** 2
-    return (chain.mean() - exact.mean()) / np.sqrt(error)
+    return compare_means(chain, statistics(model, prior, respond(prior)))

@@ -59,7 +59,7 @@ def test_layers_and_tables(data, model):
 def test_bad_requests(data, model):
     for call, message in (
         (lambda: model.predict_layer(replicate="2021-01-01"), "no replicate"),
-        (lambda: model.predict_layer(replicate="Monday"), "are times"),
+        (lambda: model.predict_layer(replicate="Monday"), "times are dates"),
         (lambda: model.predict_layer(data, resolution=1e4), "not both"),
         (lambda: model.predict_layer(quantiles=[95]), "quantile"),
         (lambda: model.predict(data.rename(columns={"date": "DATE"})), "Did you mean"),
@@ -184,7 +184,7 @@ def test_cross_validation_by_station(data):
 @pytest.mark.parametrize("options", KINDS)
 @pytest.mark.parametrize("fixed", [{"heat": 0.5, "range": 3e4}, {"intercept": 2.0, "tau2": 1.0}])
 def test_fixed_parameters_stay(data, options, fixed):
-    model = fit(data, covariates=["heat"], fixed=fixed, **options)
+    model = fit(data, covariates=["heat"], fixed=fixed, warmup=60, draws=60, **options)
     assert model.params_[list(fixed)].to_dict() == fixed
     assert (model.std_errors_ == 0).equals(model.mc_errors_ == 0)
     assert set(model.std_errors_.index[model.std_errors_ == 0]) == set(fixed)
@@ -218,4 +218,5 @@ def test_precision_doubles_the_draws_as_extend_would(data, tmp_path):
         xr.testing.assert_identical(other.posterior_, model.posterior_)
     hopeless = fit(data, selection="independent", precision=0.01)
     assert hopeless.posterior_.sizes["draw"] == 64 and not hopeless.converged_
-    assert any("above precision=0.01" in message for message in hopeless.summary().warnings)
+    with pytest.warns(FitWarning, match="above precision=0.01"):
+        assert not model.set_params(precision=0.01, draws=100, checkpoint=None).fit(data, "value").converged_

@@ -21,13 +21,19 @@ from geomrf.surfaces.dirichlet.whole_kernels import log_label_prior, update_labe
 from geomrf.surfaces.kriging.correlation import JITTER, Correlation, matern
 from geomrf.surfaces.kriging.normal import cdf_and_density, log_cdf, positive_normal
 from geomrf.surfaces.stations.panel import Panel
-from tests.surfaces.joint import DESIGN, MODELS, OBSERVED, XY, prior_states, z_scores
+from tests.surfaces.joint import DESIGN, MODELS, OBSERVED, RESTRICTED, XY, prior_states, z_scores
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_joint_distribution(name):
     # Of 215 standard normal scores, one passes 4.2 in fewer than one run in 150.
     scores = z_scores(MODELS[name], 3500)
+    assert scores.abs().max() < 4.2, scores.round(1).to_dict()
+
+
+@pytest.mark.parametrize("name", RESTRICTED)
+def test_joint_distribution_with_fixed_parameters_and_censored_values(name):
+    scores = z_scores(MODELS[name], 2500, **RESTRICTED[name])
     assert scores.abs().max() < 4.2, scores.round(1).to_dict()
 
 

@@ -5,6 +5,7 @@ the singular vectors of the loadings and the eigenvectors of the correlation. So
 out of every other update.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -195,7 +196,8 @@ class WholeUpdates(DirichletUpdates):
             density -= (priors.tau2[0] + values.size / 2) * np.log(tau2) + (
                 priors.tau2[1] + squares / 2
             ) / tau2
-            density -= priors.sigma2[0] * np.log(sigma2) + priors.sigma2[1] / sigma2
+            density -= priors.sigma2[0] * np.log(sigma2)
+            density -= priors.sigma2[1] / sigma2
             return density + priors.range_density(range_)
 
         # Directions in the logarithms. The data fix the roughness, so a longer range needs more variance, or
@@ -204,8 +206,11 @@ class WholeUpdates(DirichletUpdates):
         ridge = ("ridge", (0, 2 * self.model.smoothness, 1))
         other = [("range", (0, 0, 1)), ("noise", (1, 0, 1))][self.rng.integers(2)]
         variances = [("tau2", (1, 0, 0)), ("sigma2", (0, 1, 0))]
-        is_fixed = np.array([name in self.fixed for name in names])
-        moves = [move for move in (ridge, *variances, other, *variances) if not np.any(is_fixed * move[1])]
+        moves = [
+            (name, direction)
+            for name, direction in (ridge, *variances, other, *variances)
+            if self.is_free(*compress(names, direction))
+        ]
         end = self.walk(log_posterior, np.array([self.state[name] for name in names]), moves)
         self.state.update(zip(names, end, strict=True))
 

@@ -70,9 +70,9 @@ class Transform:
         """g′(y); zero where the response has no density."""
         if not self.non_negative:
             return np.ones(np.shape(y))
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             slope = {"identity": 1.0, "sqrt": 0.5 / np.sqrt(y), "log": 1 / (y + self.shift)}[self.name]
-        return np.where(y <= 0, 0.0, slope)
+        return np.where(y < np.finfo(float).tiny, 0.0, slope)
 
     def moments(
         self, mean: np.ndarray, std: np.ndarray, ceiling: np.ndarray
