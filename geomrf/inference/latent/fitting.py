@@ -14,14 +14,16 @@ MOST_STEPS = 60
 # The longest step in any coordinate of theta, and the shortest that is still worth trying.
 LONGEST_STEP = 2.0
 SHORTEST_STEP = 1e-4
-# The search ends when a step promises less log-likelihood than the first, or than the second for each site.
+# The search ends when a step promises less log-likelihood than this for each site, within these limits.
 # A gain of g is a distance of sqrt(2 g) standard errors.
-LEAST_GAIN = 2e-5
-LEAST_GAIN_PER_SITE = 5e-7
+LEAST_GAIN_PER_SITE = 1e-6
+LEAST_GAIN_LIMITS = (2e-5, 0.05)
 # Expectation propagation is run to this share of the gain that the next step promises.
 SWEEP_SHARE = 0.003
-# The latest steps whose change of gradient corrects the average information.
-SECANTS = 3
+# The latest steps whose change of gradient corrects the average information. That of a step which promised more
+# than the second number spans too wide a stretch to tell the curvature.
+SECANTS = 6
+MOST_SECANT_GAIN = 30.0
 # Keeps the information positive definite in directions that the data do not determine.
 LEAST_INFORMATION = 1e-8
 # The observed information comes from steps of one standard error, but at most this long.
@@ -43,6 +45,8 @@ class Maximum(NamedTuple):
     steps: int
     #: The curvature that the search had reached, for the free coordinates.
     curvature: np.ndarray
+    #: Its last steps and their changes of gradient.
+    secants: list[tuple[np.ndarray, np.ndarray]]
 
     @property
     def at_limit(self) -> np.ndarray:
@@ -58,7 +62,7 @@ class Maximum(NamedTuple):
 
 def maximize(
     model: LatentModel,
-    start: np.ndarray | Evaluation | None = None,
+    start: np.ndarray | Maximum | None = None,
     free: np.ndarray | None = None,
     *,
     terms: SiteTerms | None = None,
@@ -71,23 +75,24 @@ def maximize(
     """
     lower, upper = _limits(model)
     free = np.array([not parameter.held for parameter in model.parameters]) if free is None else free
-    least_gain = max(least_gain, LEAST_GAIN, LEAST_GAIN_PER_SITE * len(model.observed))
-    exact = model.log_density is gaussian
+    least_gain = max(least_gain, np.clip(LEAST_GAIN_PER_SITE * len(model.observed), *LEAST_GAIN_LIMITS))
     loosest = 1e-3 * len(model.observed)
-    tolerance = loosest
-    if isinstance(start, Evaluation):
-        current = start
+    secants: list[tuple[np.ndarray, np.ndarray]] = []
+    earlier = 0
+    if isinstance(start, Maximum):
+        current = start.at
+        earlier = start.steps
+        secants = start.secants if np.array_equal(free, start.free) else []
     else:
         theta = np.array([parameter.start for parameter in model.parameters]) if start is None else start
-        current = evaluate(model, np.clip(theta, lower, upper), terms, tolerance)
-    secants: list[tuple[np.ndarray, np.ndarray]] = []
+        current = evaluate(model, np.clip(theta, lower, upper), terms, loosest)
     radius = LONGEST_STEP
     converged = False
     steps = 0
     while True:
         # Secants would creep down the exponential tail of a vanishing variance, which plain steps descend fast.
         kept = ~_vanishing(current)[free]
-        usable = [(step * kept, change * kept) for step, change in secants if (step * kept).any()]
+        usable = [(step, change) for step, change in secants if not step[~kept].any()]
         curvature = _corrected(current.information[np.ix_(free, free)], usable)
         room = np.array([lower - current.theta, upper - current.theta])[:, free]
         gain = _newton_step(current.gradient[free], curvature, np.clip(room, -LONGEST_STEP, LONGEST_STEP))[1]
@@ -95,13 +100,14 @@ def maximize(
         rising = (current.gradient[free] > 0) & (room[1] > LONGEST_STEP)
         gain = np.max(current.gradient[free] ** 2 / np.diag(curvature) / 2, where=rising, initial=gain)
         wanted = SWEEP_SHARE * max(gain, least_gain)
-        if not exact and current.converged and tolerance > max(gain, least_gain) / 5:
-            tolerance = wanted
-            current = evaluate(model, current.theta, current.terms, tolerance)
+        if current.converged and current.mismatch > max(gain, least_gain) / 5:
+            current = evaluate(model, current.theta, current.terms, wanted)
             continue
         converged = gain < least_gain
         if converged or steps == MOST_STEPS or radius < SHORTEST_STEP:
-            return Maximum(model, current, free, converged and current.converged, steps, curvature)
+            return Maximum(
+                model, current, free, converged and current.converged, earlier + steps, curvature, secants
+            )
         steps += 1
         step, promised = _newton_step(current.gradient[free], curvature, np.clip(room, -radius, radius))
         theta = current.theta.copy()
@@ -111,13 +117,13 @@ def maximize(
         except np.linalg.LinAlgError:
             radius = np.abs(step).max() / 4
             continue
-        secants = [*secants, (step, (current.gradient - trial.gradient)[free])][-SECANTS:]
+        if promised < MOST_SECANT_GAIN and np.abs(current.gradient[free] * step)[~kept].sum() < promised / 10:
+            secants = [*secants, (step * kept, (current.gradient - trial.gradient)[free] * kept)][-SECANTS:]
         gained = trial.loglik - current.loglik
         if promised < 0.01:  # So small a gain is better read from the gradients than from rounded values.
             gained = step @ (current.gradient + trial.gradient)[free] / 2
         if gained > 0:
             current = trial
-            tolerance = min(wanted, loosest)
         if not gained > promised / 4:
             radius = np.abs(step).max() / 2
         elif gained > promised / 2:
@@ -168,7 +174,7 @@ def _observed_information(
     curvatures, axes = np.linalg.eigh(guess)
     lengths = np.minimum(DIFFERENCE_STEP, 1 / np.sqrt(curvatures))
     tolerance = DIFFERENCE_ERROR**2 * max(np.min(lengths**2 * curvatures), DIFFERENCE_STEP**2 / 4)
-    if model.log_density is not gaussian:
+    if at.mismatch > tolerance:
         at = evaluate(model, at.theta, at.terms, tolerance)
     lower, upper = _limits(model)
     steps = axes * lengths
@@ -206,8 +212,8 @@ def _corrected(information: np.ndarray, secants: list[tuple[np.ndarray, np.ndarr
     for step, change in secants:
         expected = matrix @ step
         curvature = step @ expected
-        if step @ change < 0.2 * curvature:  # Powell's (1978) damping.
-            change = expected + (change - expected) * 0.8 * curvature / (curvature - step @ change)
+        if step @ change < 0.1 * curvature:  # Powell's (1978) damping.
+            change = expected + (change - expected) * 0.9 * curvature / (curvature - step @ change)
         matrix = (
             matrix + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature
         )

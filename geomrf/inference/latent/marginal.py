@@ -29,6 +29,7 @@ class Evaluation(NamedTuple):
     beta: np.ndarray
     beta_covariance: np.ndarray
     terms: SiteTerms
+    mismatch: float
     converged: bool
     sweeps: int
 
@@ -82,6 +83,7 @@ def evaluate(
         posterior.beta,
         posterior.beta_covariance,
         approximation.next_terms,
+        approximation.mismatch,
         approximation.converged,
         approximation.sweeps,
     )

@@ -28,6 +28,7 @@ class Approximation(NamedTuple):
     next_terms: SiteTerms
     #: None for Gaussian data, which need no sweeps.
     tilted: Tilted | None
+    mismatch: float
     converged: bool
     sweeps: int
 
@@ -49,7 +50,7 @@ def propagate(
     if model.log_density is gaussian:
         precision = np.full(len(model.observed), 1 / dispersion)
         terms = SiteTerms(precision, precision * model.y[model.observed])
-        return Approximation(Posterior(model, theta, terms, beta), terms, None, True, 1)
+        return Approximation(Posterior(model, theta, terms, beta), terms, None, 0.0, True, 1)
     tolerance = SITE_TOLERANCE * len(model.observed) if tolerance is None else tolerance
     terms = _first_terms(model, dispersion, beta) if terms is None else terms
     history: list[tuple[np.ndarray, np.ndarray]] = []
@@ -71,7 +72,7 @@ def propagate(
         history = [*history[-MEMORY:], (np.array(terms), np.array(_matching_terms(cavities, tilted)))]
         terms = _extrapolate(history, marginals, damping)
         if mismatch <= tolerance or sweeps == MOST_SWEEPS:
-            return Approximation(posterior, terms, tilted, bool(mismatch <= tolerance), sweeps)
+            return Approximation(posterior, terms, tilted, mismatch, bool(mismatch <= tolerance), sweeps)
         del posterior  # Its factor is large.
 
 
