@@ -11,8 +11,9 @@
 """
 
 from geomrf.inference.latent.fields import Field, FieldSum, Parameter
-from geomrf.inference.latent.fitting import Maximum, covariance, maximize, natural_covariance
+from geomrf.inference.latent.fitting import Maximum, maximize
 from geomrf.inference.latent.graph_fields import BYM2Field, LerouxField
+from geomrf.inference.latent.information import covariance, natural_covariance
 from geomrf.inference.latent.likelihoods import poisson
 from geomrf.inference.latent.matern import GridSites, MaternField
 from geomrf.inference.latent.model import LatentModel

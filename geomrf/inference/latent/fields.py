@@ -90,6 +90,11 @@ class Field:
             values[starts[sites] + slot] = matrix.data[one] * matrix.data[other]
         return sparse.csc_array((values, entries, starts), (len(self.pattern.rows), len(lengths)))
 
+    def release(self) -> None:
+        """Free the memory of `pattern` and `site_products`, which are made again when next needed."""
+        for name in ("pattern", "site_products"):
+            vars(self).pop(name, None)
+
     def draw(self, theta: np.ndarray, rng: np.random.Generator, count: int = 1) -> np.ndarray:
         """Realisations at the sites, a row each."""
         return (self.projection @ self.prior(theta).draw(rng, count)).T

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from geomrf.inference.latent.likelihoods import gaussian
 from geomrf.inference.latent.marginal import Evaluation, evaluate
 from geomrf.inference.latent.model import LatentModel
 from geomrf.inference.latent.posterior import Posterior, SiteTerms
@@ -26,12 +25,6 @@ SECANTS = 6
 MOST_SECANT_GAIN = 30.0
 # Keeps the information positive definite in directions that the data do not determine.
 LEAST_INFORMATION = 1e-8
-# The observed information comes from steps of one standard error, but at most this long.
-DIFFERENCE_STEP = 0.01
-# The error allowed in each such difference, as a share of it.
-DIFFERENCE_ERROR = 0.01
-# With this many Gaussian data the average information is the observed one, near enough, and costs nothing.
-AVERAGE_INFORMATION_SITES = 20_000
 
 
 class Maximum(NamedTuple):
@@ -51,7 +44,7 @@ class Maximum(NamedTuple):
     @property
     def at_limit(self) -> np.ndarray:
         """Which coordinates ended at a limit, or on a slope that rises ever more gently to their lower one."""
-        lower, upper = _limits(self.model)
+        lower, upper = self.model.limits
         reached = (self.at.theta <= lower + SHORTEST_STEP) | (self.at.theta >= upper - SHORTEST_STEP)
         return self.free & (reached | _vanishing(self.at))
 
@@ -73,7 +66,7 @@ def maximize(
     By default the start and the free coordinates are those of ``model.parameters``. ``terms`` start expectation
     propagation, and ``least_gain`` ends the search early, for a rough fit.
     """
-    lower, upper = _limits(model)
+    lower, upper = model.limits
     free = np.array([not parameter.held for parameter in model.parameters]) if free is None else free
     least_gain = max(least_gain, np.clip(LEAST_GAIN_PER_SITE * len(model.observed), *LEAST_GAIN_LIMITS))
     loosest = 1e-3 * len(model.observed)
@@ -132,68 +125,11 @@ def maximize(
 
 def score_gain(found: Maximum, free: np.ndarray) -> float:
     """Half the score statistic: what freeing more coordinates promises to add to the log-likelihood."""
-    lower, upper = _limits(found.model)
+    lower, upper = found.model.limits
     room = np.clip(np.array([lower, upper]) - found.at.theta, -LONGEST_STEP, LONGEST_STEP)[:, free]
     return _newton_step(
-        found.at.gradient[free], _corrected(found.at.information[np.ix_(free, free)], []), room
+        found.at.gradient[free], positive_definite(found.at.information[np.ix_(free, free)]), room
     )[1]
-
-
-def covariance(found: Maximum) -> np.ndarray:
-    """The inverse observed information of beta and theta. A coordinate that is held or at a limit has zeros."""
-    model, at = found.model, found.at
-    interior = found.free & ~found.at_limit
-    information = found.curvature[np.ix_(interior[found.free], interior[found.free])]
-    beta_slopes = np.zeros((len(at.beta), interior.sum()))
-    if model.log_density is gaussian and len(model.observed) >= AVERAGE_INFORMATION_SITES:
-        information = at.information[np.ix_(interior, interior)]
-    elif interior.any():
-        information, beta_slopes = _observed_information(model, at, interior, information)
-    spread = np.vstack([beta_slopes, np.eye(len(at.theta))[:, interior]])
-    result = spread @ np.linalg.solve(_corrected(information, []), spread.T)
-    result[: len(at.beta), : len(at.beta)] += at.beta_covariance
-    return result
-
-
-def natural_covariance(found: Maximum, matrix: np.ndarray) -> np.ndarray:
-    """The result of `covariance` for beta and the natural parameters; NaN for those held or at a limit."""
-    model, theta = found.model, found.at.theta
-    step = 1e-7
-    slopes = np.eye(len(matrix))
-    slopes[-len(theta) :, -len(theta) :] = np.transpose(
-        [(model.natural(theta + step * unit) - model.natural(theta)) / step for unit in np.eye(len(theta))]
-    )
-    known = np.append(np.ones(len(found.at.beta), bool), found.free & ~found.at_limit)
-    return np.where(np.outer(known, known), slopes @ matrix @ slopes.T, np.nan)
-
-
-def _observed_information(
-    model: LatentModel, at: Evaluation, interior: np.ndarray, guess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Differences of the gradient and of beta, along the axes of a guess at the information."""
-    curvatures, axes = np.linalg.eigh(guess)
-    lengths = np.minimum(DIFFERENCE_STEP, 1 / np.sqrt(curvatures))
-    tolerance = DIFFERENCE_ERROR**2 * max(np.min(lengths**2 * curvatures), DIFFERENCE_STEP**2 / 4)
-    if at.mismatch > tolerance:
-        at = evaluate(model, at.theta, at.terms, tolerance)
-    lower, upper = _limits(model)
-    steps = axes * lengths
-    gradients, betas = [], []
-    for step in steps.T:
-        theta = at.theta.copy()
-        while not np.all(
-            (lower[interior] < theta[interior] + step) & (theta[interior] + step < upper[interior])
-        ):
-            step *= -0.7
-        theta[interior] += step
-        moved = evaluate(model, theta, at.terms, tolerance)
-        gradients.append((at.gradient - moved.gradient)[interior])
-        betas.append(moved.beta - at.beta)
-    # In units of the steps, each difference has the same relative error, and the two triangles are averaged.
-    scaled = np.array(gradients) @ steps
-    inverse = np.linalg.inv(steps)
-    information = inverse.T @ (scaled + scaled.T) @ inverse / 2
-    return information, np.transpose(betas) @ inverse
 
 
 def _vanishing(at: Evaluation) -> np.ndarray:
@@ -201,14 +137,15 @@ def _vanishing(at: Evaluation) -> np.ndarray:
     return np.diag(at.information) < -at.gradient
 
 
-def _limits(model: LatentModel) -> np.ndarray:
-    return np.array([(parameter.lower, parameter.upper) for parameter in model.parameters]).T
+def positive_definite(information: np.ndarray) -> np.ndarray:
+    """The matrix with a floor under its eigenvalues."""
+    values, axes = np.linalg.eigh(information)
+    return axes * np.maximum(values, LEAST_INFORMATION * max(1, values.max(initial=0) * 1e-4)) @ axes.T
 
 
 def _corrected(information: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The information made positive definite, after a damped BFGS update for each step and change of gradient."""
-    values, axes = np.linalg.eigh(information)
-    matrix = axes * np.maximum(values, LEAST_INFORMATION * max(1, values.max(initial=0) * 1e-4)) @ axes.T
+    """The information after a damped BFGS update for each step and its change of gradient."""
+    matrix = positive_definite(information)
     for step, change in secants:
         expected = matrix @ step
         curvature = step @ expected
@@ -217,7 +154,7 @@ def _corrected(information: np.ndarray, secants: list[tuple[np.ndarray, np.ndarr
         matrix = (
             matrix + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature
         )
-    return _corrected(matrix, []) if secants else matrix
+    return positive_definite(matrix)
 
 
 def _newton_step(gradient: np.ndarray, curvature: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:

@@ -46,8 +46,7 @@ def log_likelihood(approximation: Approximation, prior: Prior) -> float:
         return float(field + gaussian(model.y[sites], posterior.mean[sites], model.size, dispersion).sum())
     cavities = posterior.cavities()
     overlaps = (
-        np.log(cavities.variance / posterior.marginals().variance)
-        + cavities.variance * posterior.slopes() ** 2
+        np.log(cavities.variance / posterior.at_data().variance) + cavities.variance * posterior.slopes() ** 2
     )
     return float(field + approximation.tilted.log_integral.sum() + overlaps.sum() / 2)
 
@@ -92,7 +91,7 @@ def evaluate(
 def _dispersion_gradient(approximation: Approximation, dispersion: float) -> float:
     posterior = approximation.posterior
     model = posterior.model
-    marginals = posterior.marginals()
+    marginals = posterior.at_data()
     if approximation.tilted is None:
         squares = (model.y[model.observed] - marginals.mean) ** 2 + marginals.variance
         return float(np.sum(squares / dispersion - 1) / 2)

@@ -45,6 +45,16 @@ class LatentModel:
         """The coordinates of theta."""
         return self.field.parameters + ([self.dispersion] if self.dispersion else [])
 
+    @property
+    def names(self) -> list[str]:
+        """Theirs."""
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def limits(self) -> np.ndarray:
+        """Their lower and their upper limits, as two rows."""
+        return np.array([(parameter.lower, parameter.upper) for parameter in self.parameters]).T
+
     def split(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """The field's theta, and the dispersion."""
         return (theta[:-1], float(np.exp(theta[-1]))) if self.dispersion else (theta, 1.0)

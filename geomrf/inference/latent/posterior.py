@@ -21,6 +21,18 @@ class SiteTerms(NamedTuple):
     shift: np.ndarray
 
 
+class Marginals(NamedTuple):
+    """The linear predictor at each site, given all the data."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    #: With the uncertainty of beta.
+    total_variance: np.ndarray
+    #: Given the data at all the other sites.
+    cavity_mean: np.ndarray
+    cavity_variance: np.ndarray
+
+
 class Regression(NamedTuple):
     """Columns at the sites, split into the part that the field would absorb and the rest."""
 
@@ -39,6 +51,8 @@ class Posterior:
         The coefficients, and the mean of the field's nodes.
     mean, variance : ndarray
         Those of the linear predictor at every site, given theta and beta.
+    score : ndarray
+        The gradient of the log-likelihood in beta, whose information is ``trend.gram``.
     """
 
     def __init__(
@@ -52,6 +66,8 @@ class Posterior:
         self._weights[model.observed] = terms.precision
         shifts = np.zeros(len(model.y))
         shifts[model.observed] = terms.shift
+        self.beta = np.zeros(model.design.shape[1]) if beta is None else beta
+        shifts -= self._weights * (model.design @ self.beta)
         self._prior_values = field.pattern.basis @ field.coefficients(model.split(theta)[0])
         values = self._prior_values + field.site_products @ self._weights
         self.factor: Cholesky | ConstrainedFactor
@@ -64,12 +80,13 @@ class Posterior:
             field.projection.T @ np.column_stack([shifts, self._weights[:, None] * model.design])
         )
         self.trend = self._regression(model.design, solved[:, 1:])
-        self._untrended = solved[:, 0]
-        #: The gradient of the log-likelihood in beta is ``score - trend.gram @ beta``.
-        self.score = self.trend.rest.T @ (shifts - self._weights * (field.projection @ self._untrended))
-        self.score += self.trend.nodes.T @ self.prior_times(self._untrended)
-        self.beta = self.beta_covariance @ self.score if beta is None else beta
-        self.nodes = self._untrended - self.trend.nodes @ self.beta
+        self.nodes = solved[:, 0]
+        self.score = self.trend.rest.T @ (shifts - self._weights * (field.projection @ self.nodes))
+        self.score += self.trend.nodes.T @ self.prior_times(self.nodes)
+        if beta is None:
+            self.beta = self.beta_covariance @ self.score
+            self.nodes = self.nodes - self.trend.nodes @ self.beta
+            self.score = self.score - self.trend.gram @ self.beta
         self.mean = model.design @ self.beta + field.projection @ self.nodes
 
     @cached_property
@@ -91,13 +108,19 @@ class Posterior:
         covariance = self.beta_covariance if beta_covariance is None else beta_covariance
         return self.variance + np.sum(self.trend.rest @ covariance * self.trend.rest, axis=1)
 
-    def marginals(self) -> Normal:
+    def marginals(self, beta_covariance: np.ndarray | None = None) -> Marginals:
+        """What the maps are made of."""
+        cavities = np.array([self.mean, self.variance])
+        cavities[:, self.model.observed] = self.cavities()
+        return Marginals(self.mean, self.variance, self.total_variance(beta_covariance), *cavities)
+
+    def at_data(self) -> Normal:
         """The linear predictor at the observed sites."""
         return Normal(self.mean[self.model.observed], self.variance[self.model.observed])
 
     def cavities(self) -> Normal:
         """The linear predictor at each observed site, given the data at all the others."""
-        mean, variance = self.marginals()
+        mean, variance = self.at_data()
         widened = variance / np.maximum(1 - self.terms.precision * variance, np.finfo(float).eps)
         return Normal(mean - widened * self.slopes(), widened)
 

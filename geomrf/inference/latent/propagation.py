@@ -60,7 +60,7 @@ def propagate(
     while True:
         sweeps += 1
         posterior = Posterior(model, theta, terms, beta)
-        marginals = posterior.marginals()
+        marginals = posterior.at_data()
         cavities = posterior.cavities()
         tilted = model.tilt(dispersion, cavities, marginals)
         mismatch = np.sum((tilted.mean - marginals.mean) ** 2 / marginals.variance)

@@ -1,0 +1,91 @@
+"""Standard errors at a maximum of the marginal likelihood."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from geomrf.inference.latent.fitting import LEAST_INFORMATION, Maximum, positive_definite
+from geomrf.inference.latent.likelihoods import gaussian
+from geomrf.inference.latent.marginal import Evaluation, evaluate
+from geomrf.inference.latent.model import LatentModel
+
+# The observed information comes from steps of one standard error, but at most this long.
+DIFFERENCE_STEP = 0.01
+# The error allowed in each such difference, as a share of it.
+DIFFERENCE_ERROR = 0.01
+# With this many Gaussian data the average information is the observed one, near enough, and costs nothing.
+AVERAGE_INFORMATION_SITES = 20_000
+
+
+def covariance(found: Maximum) -> np.ndarray:
+    """The inverse observed information of beta and theta. A coordinate that is held or at a limit has zeros."""
+    model, at = found.model, found.at
+    interior = found.free & ~found.at_limit
+    information = found.curvature[np.ix_(interior[found.free], interior[found.free])]
+    beta_slopes = np.zeros((len(at.beta), interior.sum()))
+    if model.log_density is gaussian and len(model.observed) >= AVERAGE_INFORMATION_SITES:
+        information = at.information[np.ix_(interior, interior)]
+    elif interior.any():
+        information, beta_slopes = _observed_information(model, at, interior, information)
+    spread = np.vstack([beta_slopes, np.eye(len(at.theta))[:, interior]])
+    result = spread @ np.linalg.solve(positive_definite(information), spread.T)
+    result[: len(at.beta), : len(at.beta)] += at.beta_covariance
+    return result
+
+
+def natural_covariance(found: Maximum, matrix: np.ndarray) -> np.ndarray:
+    """The result of `covariance` for beta and the natural parameters; NaN for those held or at a limit."""
+    slopes = block_diag(np.eye(len(found.at.beta)), _natural_slopes(found))
+    known = np.append(np.ones(len(found.at.beta), bool), found.free & ~found.at_limit)
+    return np.where(np.outer(known, known), slopes @ matrix @ slopes.T, np.nan)
+
+
+def errors_at_limits(found: Maximum) -> np.ndarray:
+    """For the natural parameters at a limit, the standard errors that their average information implies.
+
+    They say how far from the limit the truth may be. The others are NaN.
+    """
+    interior = found.free & ~found.at_limit
+    information = found.at.information
+    mixed = information[interior]
+    explained = np.sum(mixed * np.linalg.solve(positive_definite(mixed[:, interior]), mixed), axis=0)
+    own = np.diag(information)
+    left = np.maximum(own - explained, LEAST_INFORMATION * own + np.finfo(float).tiny)
+    return np.where(found.at_limit, np.abs(np.diag(_natural_slopes(found))) / np.sqrt(left), np.nan)
+
+
+def _natural_slopes(found: Maximum) -> np.ndarray:
+    natural = found.model.natural
+    theta = found.at.theta
+    step = 1e-7
+    return np.transpose(
+        [(natural(theta + step * unit) - natural(theta)) / step for unit in np.eye(len(theta))]
+    )
+
+
+def _observed_information(
+    model: LatentModel, at: Evaluation, interior: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Differences of the gradient and of beta, along the axes of a guess at the information."""
+    curvatures, axes = np.linalg.eigh(guess)
+    lengths = np.minimum(DIFFERENCE_STEP, 1 / np.sqrt(curvatures))
+    tolerance = DIFFERENCE_ERROR**2 * max(np.min(lengths**2 * curvatures), DIFFERENCE_STEP**2 / 4)
+    if at.mismatch > tolerance:
+        at = evaluate(model, at.theta, at.terms, tolerance)
+    lower, upper = model.limits
+    steps = axes * lengths
+    gradients, betas = [], []
+    for step in steps.T:
+        theta = at.theta.copy()
+        while not np.all(
+            (lower[interior] < theta[interior] + step) & (theta[interior] + step < upper[interior])
+        ):
+            step *= -0.7
+        theta[interior] += step
+        moved = evaluate(model, theta, at.terms, tolerance)
+        gradients.append((at.gradient - moved.gradient)[interior])
+        betas.append(moved.beta - at.beta)
+    # In units of the steps, each difference has the same relative error, and the two triangles are averaged.
+    scaled = np.array(gradients) @ steps
+    inverse = np.linalg.inv(steps)
+    information = inverse.T @ (scaled + scaled.T) @ inverse / 2
+    return information, np.transpose(betas) @ inverse
