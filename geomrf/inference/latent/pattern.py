@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from geomrf._jit import njit
 from geomrf.inference.latent.cholesky import Cholesky
 from geomrf.inference.latent.ordering import minimum_degree
 from geomrf.inference.latent.symbolic import Analysis, analyse
@@ -52,7 +53,12 @@ class Pattern:
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The numbers of entries of the lower triangle."""
-        return self._numbers[rows, columns].astype(np.int32) if len(rows) else np.zeros(0, np.int32)
+        return _locate(
+            self._numbers.indptr.astype(np.int64),
+            self.columns.astype(np.int32, copy=False),
+            rows.astype(np.int32),
+            columns.astype(np.int32),
+        )
 
     def factor(self, values: np.ndarray) -> Cholesky:
         """The factor of a matrix."""
@@ -68,3 +74,20 @@ class Pattern:
         doubled = 2 * values
         doubled[self.diagonal] = values[self.diagonal]
         return doubled
+
+
+@njit
+def _locate(pointers: np.ndarray, indices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """By bisection. SciPy's indexing may scan each row, which takes quadratic time if some are dense."""
+    entries = np.empty(len(rows), np.int32)
+    for number in range(len(rows)):
+        low = pointers[rows[number]]
+        high = pointers[rows[number] + 1] - 1
+        while low < high:
+            middle = (low + high) // 2
+            if indices[middle] < columns[number]:
+                low = middle + 1
+            else:
+                high = middle
+        entries[number] = low
+    return entries
