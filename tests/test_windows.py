@@ -8,8 +8,11 @@ from pyproj import Geod
 from scipy import stats
 from shapely import affinity
 
+import geomrf
 from geomrf import DataWarning, InputError, LimitError
+from geomrf.geometry import outlines
 from geomrf.geometry.canvas import Canvas
+from geomrf.geometry.edition import FIRST_EDITION, reading_by
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.window import Window
@@ -157,3 +160,33 @@ def test_canvas_values_sit_at_their_map_positions():
     np.testing.assert_array_equal(Canvas.on(Grid.of(raster.sortby("y")), window).xy, canvas.xy)
     with pytest.raises(LimitError, match="limit is 25,000,000"):
         Canvas.over(window, 1e-5)
+
+
+def rough(count, roughness):
+    angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
+    radii = 1 + 0.1 * np.sin(9 * angles) + roughness * np.random.default_rng(0).random(count)
+    return shapely.Polygon(np.column_stack([radii * np.cos(angles), radii * np.sin(angles)]))
+
+
+def test_a_detailed_outline_is_thinned_and_keeps_its_points(monkeypatch):
+    monkeypatch.setattr(outlines, "MOST_VERTICES", 4000)
+    shape = rough(20_000, 1e-4)
+    with pytest.warns(geomrf.DataWarning, match="20,001 vertices, and was simplified"):
+        window = Window.given(shape)
+    assert shapely.get_num_coordinates(window.shape) <= 2000
+    assert window.area == pytest.approx(shape.area, rel=1e-3)
+    corners = shapely.get_coordinates(shape)[::10]
+    assert not window.outside(corners).any() and window.outside(1.002 * corners).all()
+    with pytest.raises(geomrf.LimitError, match="limit is 4,000.*simplify"):
+        Window.given(rough(20_000, 0.01))
+    with reading_by(FIRST_EDITION):
+        assert Window.given(shape).shape.equals_exact(shape, 0)
+
+
+def test_the_triangles_of_a_polygon_with_many_holes_cover_it():
+    x, y = np.indices((40, 30)).reshape(2, -1)
+    holes = shapely.get_exterior_ring(shapely.box(x, y, x + 0.6, y + 0.6))
+    shape = shapely.Polygon(shapely.box(-1, -1, 41, 31).exterior, holes)
+    triangles = outlines.triangles_of(shape)
+    assert shapely.area(triangles).sum() == pytest.approx(shape.area, rel=1e-12)
+    assert shapely.contains_xy(shape, *shapely.get_coordinates(shapely.centroid(triangles)).T).all()

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from geomrf._errors import DataWarning, InputError, name_some, warn
 from geomrf.geometry.columns import class_key
-from geomrf.geometry.groups import place_numbers
 from geomrf.geometry.lattice import Lattice
+from geomrf.geometry.proximity import place_numbers
 from geomrf.geometry.shapes import full_turn
 from geomrf.geometry.sites import RasterSites, Sites
 from geomrf.geometry.tables import has_geometry

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from geomrf.geometry import proximity
-from geomrf.geometry.groups import Groups, place_numbers
+from geomrf.geometry.groups import Groups
 from geomrf.geometry.lattice import Lattice
+from geomrf.geometry.proximity import place_numbers
 from geomrf.geometry.regular import MOST_CELLS_PER_SITE, Frame, on_grid
 
 #: A grid, and the row and column of each site on it.

@@ -15,6 +15,10 @@ from geomrf.geometry.proximity import is_crowded
 
 #: A few points coincide by chance or by rounding. This share of the rows does not.
 _SYSTEMATIC_SHARE = 0.1
+#: A row is linked to those at its own place and at about four others.
+_PLACES_LINKED = 5
+#: Links between equal places need no overlay, so more are allowed than between overlapping polygons.
+_CHEAP_PAIRS = 400_000
 _MOST_GROUP_WARNINGS = 3
 
 
@@ -78,22 +82,13 @@ class Groups:
         )
 
 
-def place_numbers(*columns: np.ndarray) -> np.ndarray:
-    """Equal numbers for the rows that agree in every column, counted in sorted order."""
-    table = np.column_stack(columns)
-    order = np.lexsort(table.T[::-1])
-    numbers = np.empty(len(table), np.int64)
-    numbers[order] = np.append(0, np.cumsum((table[order[1:]] != table[order[:-1]]).any(axis=1)))
-    return numbers
-
-
 def check_crowding(places: np.ndarray, table: pd.DataFrame) -> None:
     """Refuse so many rows at the same places that the links among them would swamp the lattice."""
     crowd = np.bincount(places).astype(float)
-    if is_crowded(crowd @ (crowd - 1) / 2, len(places)):
+    if is_crowded(_PLACES_LINKED * crowd @ (crowd - 1) / 2 - _CHEAP_PAIRS, len(places)):
         raise LimitError(
-            f"The {len(places):,} rows lie at only {len(crowd):,} places, up to {crowd.max():,.0f} at one, "
-            f"and rows at one place are all neighbours. {_remedy(places, table)}"
+            f"The {len(places):,} rows lie at only {len(crowd):,} place{'s' * (len(crowd) > 1)}, up to "
+            f"{crowd.max():,.0f} at one, and rows at one place are all neighbours. {_remedy(places, table)}"
         )
 
 

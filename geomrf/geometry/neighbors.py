@@ -13,8 +13,9 @@ from geomrf.geometry.contiguity import touching_pairs
 from geomrf.geometry.crs import Plane, reproject
 from geomrf.geometry.edition import FIRST_EDITION, edition
 from geomrf.geometry.grouped_grids import Placed, find_grids, link_cells
-from geomrf.geometry.groups import Groups, check_crowding, place_numbers, warn_of_repeats
+from geomrf.geometry.groups import Groups, check_crowding, warn_of_repeats
 from geomrf.geometry.lattice import Lattice, Stencil
+from geomrf.geometry.proximity import place_numbers
 from geomrf.geometry.regular import Frame, box_frame, on_grid, point_frame, stencil_of
 from geomrf.geometry.rules import KNN, DistanceBand
 from geomrf.geometry.shapes import moved_east, read_shapes, seam_shifts, seam_turn, warn_if_misplaced
@@ -132,7 +133,9 @@ def _from_table(
             "use neighbors='delaunay', geomrf.KNN(k) or geomrf.DistanceBand(d)."
         )
     xy = shapely.get_coordinates(shapely.centroid(shapes))
-    places = place_numbers(groups.codes, _fingerprints(shapes, xy) if polygons else xy)
+    places = place_numbers(
+        groups.codes, _fingerprints(shapes, xy) if polygons else proximity.rounded_shares(xy)
+    )
     if edition() != FIRST_EDITION:  # Its stored models must open, however crowded.
         check_crowding(places, sites.table)
     if neighbors in _CONTIGUITY and polygons:
@@ -294,7 +297,7 @@ def _anchor(sites: Sites) -> np.ndarray:
 
 def _reading_order(xy: np.ndarray) -> np.ndarray:
     """North to south, then west to east, ignoring differences that are only rounding."""
-    scaled = ((xy - xy.min(axis=0)) / max(np.ptp(xy, axis=0).max(), 1e-300)).round(7)
+    scaled = proximity.rounded_shares(xy)
     return np.lexsort([xy[:, 1], xy[:, 0], scaled[:, 0], -scaled[:, 1]])
 
 

@@ -6,11 +6,14 @@ from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 
-from geomrf._errors import InputError, name_some
+from geomrf._errors import InputError, LimitError, name_some
 from geomrf.geometry.crs import Plane
+from geomrf.geometry.edition import FIRST_EDITION, edition
 from geomrf.geometry.layers import with_results
+from geomrf.geometry.proximity import is_crowded, place_numbers, rounded_shares
 from geomrf.geometry.shapes import warn_if_misplaced
 from geomrf.geometry.tables import as_layer, geometry_advice
 from geomrf.geometry.window import Window
@@ -66,6 +69,8 @@ class Pattern:
         xy, rows = point_coordinates(X)
         if len(xy) < least:
             raise InputError(f"This model needs at least {least} points; X has {len(xy)}.")
+        if edition() != FIRST_EDITION:  # Its stored models must open, however crowded.
+            _check_crowding(xy, X.index[rows])
         plane = Plane.around(xy, X.crs)
         metric = plane.project(xy, None)
         return cls(_exploded(X, xy, rows), metric, Window.around(metric, plane, window))._checked()
@@ -112,6 +117,18 @@ class Pattern:
                 f"(rows {name_some(self.table.index[outside])}). {remedy}"
             )
         return self
+
+
+def _check_crowding(xy: np.ndarray, labels: pd.Index) -> None:
+    places = place_numbers(rounded_shares(xy))
+    crowd = np.bincount(places).astype(float)
+    if is_crowded(crowd @ (crowd - 1) / 2, len(xy)):
+        raise LimitError(
+            f"Too many points coincide: {crowd.max():,.0f} share one place (rows "
+            f"{name_some(labels[places == crowd.argmax()], 3)}), and the {len(xy):,} have only {len(crowd):,} in all. "
+            "A point process needs each point's own place. Drop those with a stand-in place, or count the points "
+            "by area and fit a lattice model."
+        )
 
 
 def _exploded(X: Any, xy: np.ndarray, rows: np.ndarray) -> Any:

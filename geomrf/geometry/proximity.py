@@ -26,6 +26,20 @@ def check_pair_count(count: float) -> None:
         )
 
 
+def rounded_shares(xy: np.ndarray) -> np.ndarray:
+    """Coordinates as shares of their extent, without the digits in which only rounding makes them differ."""
+    return ((xy - xy.min(axis=0)) / max(np.ptp(xy, axis=0).max(), 1e-300)).round(7)
+
+
+def place_numbers(*columns: np.ndarray) -> np.ndarray:
+    """Equal numbers for the rows that agree in every column, counted in sorted order."""
+    table = np.column_stack(columns)
+    order = np.lexsort(table.T[::-1])
+    numbers = np.empty(len(table), np.int64)
+    numbers[order] = np.append(0, np.cumsum((table[order[1:]] != table[order[:-1]]).any(axis=1)))
+    return numbers
+
+
 def is_crowded(pairs: float, sites: int) -> bool:
     """Whether sites that coincide or overlap make so many pairs that a fit would be slow and meaningless."""
     return pairs > _CROWDED_PAIRS_PER_SITE * sites + _FEW_PAIRS

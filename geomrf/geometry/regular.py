@@ -36,10 +36,12 @@ def point_frame(xy: np.ndarray, *, sparse: bool = False) -> Frame | None:
         return Frame(0.0, _turn(xy, 0.0)[0], np.ones(2), (1, 1))
     distances, nearest = KDTree(xy).query(xy[:: max(len(xy) // 5000, 1)], 2)
     offsets = (xy[nearest[:, 1]] - xy[nearest[:, 0]]) @ np.array([1, 1j])
+    if np.median(distances[:, 1]) < 1e-9 * np.ptp(xy, axis=0).max():  # Most points all but coincide.
+        return None
     for angle in (0.0, float(np.angle(np.sum((offsets / np.abs(offsets)) ** 4)) / 4)):
         axes = [_axis(values, 0.3 * np.median(distances[:, 1])) for values in _turn(xy, angle).T]
         origin, step, counts = np.array(axes).T
-        if counts.prod() > MOST_CELLS_PER_SITE * len(xy):
+        if not counts.prod() <= MOST_CELLS_PER_SITE * len(xy):
             continue
         frame = Frame(angle, origin, step, (int(counts[0]), int(counts[1])))
         cells = frame.cells(xy)

@@ -1,5 +1,6 @@
 """The study window: given as polygons in any CRS, or derived from the points."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -11,9 +12,12 @@ from shapely import affinity
 
 from geomrf._errors import DataWarning, InputError, check_choice, name_some, warn
 from geomrf.geometry.crs import Plane
+from geomrf.geometry.edition import FIRST_EDITION, edition
+from geomrf.geometry.outlines import thinned
 from geomrf.geometry.shapes import full_turn
 from geomrf.geometry.window_kernels import Region, contains_each, uniform_points
 
+_ROUNDING = 1e-6
 _PIECES = 512  # Before a change of CRS, edges are cut to this share of the window's extent.
 
 
@@ -28,6 +32,8 @@ class Window:
     geometry: shapely.Geometry
     #: Where the window came from, in words.
     origin: str
+    #: The share of its extent by which observed points may lie outside it.
+    slack: float = _ROUNDING
 
     @classmethod
     def around(cls, xy: np.ndarray, plane: Plane, window: Any = None) -> Self:
@@ -41,12 +47,19 @@ class Window:
             return cls(plane, shape, _restored(shape, plane), origin)
         parts, crs = _polygons(window)
         crs = plane.source if crs is None else crs
+        # The first edition's stored models keep every vertex.
+        parts, moved = (parts, 0.0) if edition() == FIRST_EDITION else thinned(parts)
+        if moved:
+            parts = shapely.get_parts(_merged(parts, quiet=True))
+        slack = _ROUNDING + 2 * moved  # A projection may change the window's proportions.
         if crs == plane.metric:
             shape = _merged(parts)
-            return cls(plane, shape, shape if crs == plane.source else _restored(shape, plane), "given")
+            return cls(
+                plane, shape, shape if crs == plane.source else _restored(shape, plane), "given", slack
+            )
         shape = _projected(parts, crs, plane, xy)
         as_given = crs == plane.source and shapely.is_valid(parts).all() and not _jumps(parts, crs)
-        return cls(plane, shape, _merged(parts) if as_given else _restored(shape, plane), "given")
+        return cls(plane, shape, _merged(parts) if as_given else _restored(shape, plane), "given", slack)
 
     @classmethod
     def given(cls, window: Any) -> Self:
@@ -87,7 +100,7 @@ class Window:
 
     def outside(self, xy: np.ndarray) -> np.ndarray:
         """Which observed points lie outside, by more than rounding and a change of CRS can explain."""
-        return _outside(self.shape, xy)
+        return _outside(self.shape, xy, self.slack)
 
     def uniform(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Independent uniform points in the plane."""
@@ -171,10 +184,11 @@ def _projected(parts: np.ndarray, crs: Any, plane: Plane, xy: np.ndarray) -> sha
     return shape
 
 
-def _outside(shape: shapely.Geometry, xy: np.ndarray) -> np.ndarray:
+def _outside(shape: shapely.Geometry, xy: np.ndarray, share: float = _ROUNDING) -> np.ndarray:
     west, south, east, north = shape.bounds
+    shapely.prepare(shape := copy.copy(shape))
     outside = ~shapely.intersects_xy(shape, xy[:, 0], xy[:, 1])
-    slack = 1e-6 * max(east - west, north - south)
+    slack = share * max(east - west, north - south)
     outside[outside] = ~shapely.dwithin(shape, shapely.points(xy[outside]), slack)
     return outside
 

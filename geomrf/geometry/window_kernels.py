@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 
 from geomrf._jit import inlined, njit
+from geomrf.geometry.outlines import triangles_of
 
 _EDGE = 2  # The state of a cell that an edge touches; 0 is outside and 1 inside.
 
@@ -53,7 +54,7 @@ class Region(NamedTuple):
         starts = np.searchsorted(touched, np.arange(rows * columns + 1))
         states = _cell_states(shape, np.diff(starts).reshape(rows, columns) > 0, cell)
 
-        pieces = shapely.get_parts(shapely.constrained_delaunay_triangles(shape))
+        pieces = triangles_of(shape)
         triangles = np.ascontiguousarray(shapely.get_coordinates(pieces).reshape(-1, 8)[:, :6])
         is_box = bool(shape.area >= width * height * (1 - 1e-12))
         head = (west, south, east, north, float(shape.area), is_box, tolerance, cell)
@@ -73,7 +74,8 @@ def _touched_cells(
     low = np.clip(np.minimum(*ends) - pad, 0, last).astype(np.int64)
     high = np.clip(np.maximum(*ends) + pad, 0, last).astype(np.int64)
     keys = [(y[:, 1] * shape[1] + x[:, 0]) * len(edges) + edge for x in (low, high) for y in (low, high)]
-    return np.divmod(np.unique(np.concatenate(keys)), len(edges))
+    ordered = np.sort(np.concatenate(keys))  # Several times as fast as np.unique, which hashes.
+    return np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], len(edges))
 
 
 def _cell_states(shape: shapely.Geometry, touched: np.ndarray, cell: float) -> np.ndarray:

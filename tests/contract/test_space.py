@@ -1,5 +1,7 @@
 """Coordinate systems, windows and coincident points."""
 
+import warnings
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -124,3 +126,13 @@ def test_coincident_points(case, regular):
     else:
         neighbours = case.fit(X).graph_.neighbors
         assert {*neighbours[20], 20} == {*neighbours[777], 777} and len(neighbours[20]) > 1
+
+
+@each()
+def test_degrees_without_a_crs_are_not_silently_metres(case):
+    model = case.fit(**options(case))
+    degrees = case.data().to_crs(4326).set_crs(None, allow_override=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", geomrf.DataWarning)
+        with pytest.raises((geomrf.DataWarning, geomrf.InputError), match="CRS"):
+            model.predict_layer(degrees)
