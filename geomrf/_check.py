@@ -10,7 +10,7 @@ import pandas as pd
 
 from geomrf._errors import warn
 from geomrf._plotting import panels, plain
-from geomrf._summary import wrap
+from geomrf._summary import printable, wrap
 from geomrf.diagnostics.misfit import Envelope, Statistic, student_envelopes
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class CheckReport:
         lines = [self._heading, "=" * len(self._heading), self._numbers.to_string(float_format=_NUMBER)]
         if self._notes:
             lines += ["", *(wrap("- ", note) for note in self._notes)]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)

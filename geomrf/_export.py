@@ -7,14 +7,17 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from geomrf._errors import ExistsError, InputError
+from geomrf._errors import DataWarning, ExistsError, InputError, warn
 from geomrf._version import __version__
 from geomrf.geometry.bands import decode, named_bands
 from geomrf.geometry.classes import Legend
+from geomrf.geometry.georeferencing.warps import Curvilinear
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import cell_polygons
+from geomrf.geometry.stations import station_points
 from geomrf.io.geopackage import write_geopackage
 from geomrf.io.geotiff import write_geotiff
 from geomrf.io.palette import Palette
@@ -33,8 +36,9 @@ def write(
 
     Parameters
     ----------
-    layer : GeoDataFrame, GeoSeries, Dataset or DataArray
-        A raster goes into a GeoPackage as cell polygons. A chunked one goes into a GeoTIFF block by block.
+    layer : GeoDataFrame, GeoSeries, DataFrame, Series, Dataset or DataArray
+        A raster goes into a GeoPackage as cell polygons, and a cube of stations as points.
+        A chunked raster goes into a GeoTIFF block by block.
         A map of classes, on its own, goes into a GeoTIFF as integers with their names and colours.
     path : path
     name : str, optional
@@ -73,24 +77,42 @@ def write_layers(
         raise ExistsError(f"{str(path)!r} exists. Pass overwrite=True{other}.")
     main, *others = layers
     if raster:
-        if not isinstance(layers[main], xr.Dataset | xr.DataArray):
+        if (
+            not isinstance(layers[main], xr.Dataset | xr.DataArray)
+            or station_points(layers[main]) is not None
+        ):
             raise InputError("Only a raster can be written to a GeoTIFF. Write a GeoPackage (.gpkg) instead.")
         grid, bands = _bands(layers[main])
         legends = _legends(layers[main], grid, bands)
         for name, legend in legends.items():
             tags[f"geomrf_classes_{name}"] = json.dumps(dict(zip(legend.values, legend.names, strict=True)))
         palette = Palette(*legends.popitem()[1]) if legends and len(bands) == 1 else None
-        placement = {"transform": grid.transform, "crs": grid.crs and grid.crs.to_wkt()}
-        write_geotiff(path, bands, placement, tags, palette)
+        write_geotiff(path, bands, _placement(grid), tags, palette)
         return
     names = {main: layer or (main if others else path.stem)}
     names |= {other: f"{layer}_{other}" if layer else other for other in others}
     write_geopackage(path, {names[key]: _table(value) for key, value in layers.items()}, overwrite, tags)
 
 
+def _placement(grid: Grid) -> dict[str, Any]:
+    """A grid's georeferencing as rasterio writes it."""
+    crs = grid.crs and grid.crs.to_wkt()
+    if grid.warp is None:
+        return {"crs": crs, "transform": grid.transform}
+    if isinstance(grid.warp, Curvilinear):
+        warn(
+            "A GeoTIFF cannot hold a curvilinear grid, so this one is placed only roughly, by control points. "
+            "A GeoPackage (.gpkg) has each cell in its place.",
+            DataWarning,
+        )
+    return {"crs": crs, "gcps": grid.warp.control_points()}
+
+
 def _bands(raster: xr.Dataset | xr.DataArray) -> tuple[Grid, dict[str, Any]]:
     grid = Grid.of(raster)
-    bands = {str(name): decode(band, grid) for name, band in named_bands(raster, grid).items()}
+    bands = {
+        str(name): decode(band, grid) for name, band in named_bands(raster, grid, every_slice=True).items()
+    }
     if not bands:
         raise InputError("The raster has no variable with both spatial dimensions.")
     return grid, bands
@@ -99,7 +121,7 @@ def _bands(raster: xr.Dataset | xr.DataArray) -> tuple[Grid, dict[str, Any]]:
 def _legends(raster: xr.Dataset | xr.DataArray, grid: Grid, bands: Mapping[str, Any]) -> dict[str, Legend]:
     """Those of the class maps that geomrf made. Attributes outlive arithmetic, so the values must still fit."""
     legends = {}
-    for name, band in named_bands(raster, grid).items():
+    for name, band in named_bands(raster, grid, every_slice=True).items():
         if "flag_names" in band.attrs and (legend := Legend.read(band.attrs)):
             values = bands[str(name)]
             if band.chunks or np.all(np.isin(values, legend.values) | np.isnan(values)):
@@ -109,6 +131,8 @@ def _legends(raster: xr.Dataset | xr.DataArray, grid: Grid, bands: Mapping[str, 
 
 def _table(layer: Any) -> gpd.GeoDataFrame:
     if isinstance(layer, xr.Dataset | xr.DataArray):
+        if (points := station_points(layer)) is not None:
+            return points
         grid, bands = _bands(layer)
         table = cell_polygons(grid, bands)
         for name, legend in _legends(layer, grid, bands).items():
@@ -117,8 +141,10 @@ def _table(layer: Any) -> gpd.GeoDataFrame:
         return table
     if isinstance(layer, gpd.GeoSeries):
         return gpd.GeoDataFrame(geometry=layer)
-    if hasattr(layer, "columns"):
+    if isinstance(layer, pd.Series):
+        return layer.to_frame("value" if layer.name is None else layer.name)
+    if isinstance(layer, pd.DataFrame):
         return layer
     raise TypeError(
-        f"A layer is a GeoDataFrame, GeoSeries, Dataset or DataArray; got {type(layer).__name__}."
+        f"A layer is a GeoDataFrame, GeoSeries, DataFrame, Series, Dataset or DataArray; got {type(layer).__name__}."
     )

@@ -33,9 +33,8 @@ def njit(*signatures: Any, **options: Any) -> Any:
             return kernel
         kernel.__class__ = _Kernel
         if cache:
-            with suppress(
-                RuntimeError, OSError, ImportError
-            ):  # No folder is writable, or no source is at hand.
+            # No folder is writable, no source is at hand, or numba's cache has changed inside.
+            with suppress(RuntimeError, OSError, ImportError, AttributeError, TypeError):
                 kernel._cache = _KernelCache(function)
         for signature in signatures:
             kernel.compile(signature)
@@ -96,7 +95,7 @@ class _KernelCache(FunctionCache):
             return super().load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
+        with suppress(Exception):
             super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:

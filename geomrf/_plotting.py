@@ -58,6 +58,8 @@ def draw_map(
         drawn = ax.pcolormesh(x, y, values, rasterized=True, **style)
         geographic = grid.crs is not None and grid.crs.is_geographic
         ax.set_aspect(1 / np.cos(np.radians(y.mean())) if geographic else 1)
+        if grid.crs is None and grid.placement.as_stored and grid.transform.e > 0:  # A picture.
+            ax.invert_yaxis()
         if legend is None:
             ax.figure.colorbar(drawn, ax=ax, shrink=0.8)
     elif isinstance(layer, gpd.GeoDataFrame):

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from geomrf.geometry.bands import is_chunked
+from geomrf.geometry.file_masks import with_file_masks
 
 # A smaller raster is cut loose from its file, which may be replaced. A larger one may never be needed whole.
 _MOST_LOADED_BYTES = 1e9
@@ -17,7 +18,7 @@ _MOST_LOADED_BYTES = 1e9
 def snapshot(value: Any) -> Any:
     """A copy of anything that can be edited in place. Other values, such as functions, are returned as they are."""
     if isinstance(value, xr.Dataset | xr.DataArray):
-        own = value.copy(deep=True)
+        own = with_file_masks(value).copy(deep=True)
         return own if is_chunked(own) or own.nbytes > _MOST_LOADED_BYTES else own.load()
     if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | set):
         return value.copy()

@@ -1,5 +1,6 @@
 """The report that ``summary()`` returns."""
 
+import sys
 import textwrap
 from dataclasses import dataclass
 from html import escape
@@ -25,7 +26,7 @@ class Summary:
         lines += ["", self.table.to_string(float_format=_NUMBER, na_rep="-")]
         if self.warnings:
             lines += ["", *(wrap("Warning: ", text) for text in self.warnings)]
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         facts = "".join(
@@ -36,6 +37,12 @@ class Summary:
         table = self.table.to_html(float_format=_NUMBER, na_rep="-", escape=True)
         notes = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings)
         return f"<h4>{escape(self.title)}</h4><table>{facts}</table>{table}{notes}"
+
+
+def printable(report: str) -> str:
+    """A report that the console can print: a character of a name that it lacks is shown as an escape."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return report.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def wrap(head: str, text: str) -> str:

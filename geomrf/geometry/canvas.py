@@ -53,6 +53,8 @@ class Canvas:
     @classmethod
     def on(cls, grid: Grid, window: Window, *, most_cells: int = MOST_CELLS) -> Self:
         """The cells of an existing grid, in any CRS."""
+        if window.plane.source is None:
+            grid = grid.as_stated()
         count = grid.shape[0] * grid.shape[1]
         if count > most_cells:
             raise LimitError(f"The raster has {count:,} cells, and the limit is {most_cells:,}. Coarsen it.")

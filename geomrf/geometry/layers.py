@@ -10,6 +10,7 @@ import shapely
 
 from geomrf._errors import LimitError
 from geomrf.geometry.grid import Grid
+from geomrf.geometry.shapes import full_turn
 
 MOST_CELL_POLYGONS = 2_000_000
 
@@ -39,4 +40,9 @@ def cell_polygons(grid: Grid, bands: Mapping[str, Any]) -> gpd.GeoDataFrame:
     table = pd.DataFrame({name: np.asarray(band).ravel() for name, band in bands.items()}).dropna(how="all")
     row, column = np.divmod(table.index.to_numpy()[:, None], grid.shape[1])
     rings = grid.locate(column + np.array([0, 0, 1, 1]), row + np.array([0, 1, 1, 0]))
+    if (
+        grid.warp and grid.crs and grid.crs.is_geographic
+    ):  # A cell at the end of the longitudes stays in one piece.
+        turn = full_turn(grid.crs)
+        rings[..., 0] -= turn * np.round((rings[..., 0] - rings[:, :1, 0]) / turn)
     return gpd.GeoDataFrame(table.rename_axis("cell"), geometry=shapely.polygons(rings), crs=grid.crs)

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
-from geomrf._errors import InputError
+from geomrf._errors import InputError, recording
 from geomrf.geometry.bands import band_aliases, decode, named_bands
 from geomrf.geometry.columns import aligned, find_name
+from geomrf.geometry.file_masks import with_file_masks
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import with_results
 from geomrf.geometry.tables import as_layer, geometry_advice
@@ -71,7 +72,11 @@ class RasterSites:
     def place(self, values: Any, name: str = "y") -> Any:
         """A DataArray on the same grid, or an array laid out as the raster is stored, turned north up."""
         if isinstance(values, xr.DataArray):
-            other = RasterSites(values)
+            values = with_file_masks(values)
+            with recording(silent=True):  # It may have lost the georeferencing that X has.
+                other = RasterSites(values)
+            if self.grid.places(other.grid):
+                other.grid = self.grid
             if not self.same_as(other) or len(other.bands) != 1:
                 raise InputError(
                     f"{name} must be one band on the grid of X. Use {name}.rio.reproject_match(X)."

@@ -12,11 +12,17 @@ import xarray as xr
 from pyproj import CRS
 
 from geomrf._errors import InputError, LimitError, name_some
-from geomrf.geometry.bands import band_aliases, decode, named_bands
+from geomrf.geometry.bands import band_aliases, named_bands
 from geomrf.geometry.canvas import Canvas
 from geomrf.geometry.columns import aligned, as_numbers, find_name
+from geomrf.geometry.edition import FIRST_EDITION, edition
+from geomrf.geometry.file_masks import with_file_masks
+from geomrf.geometry.georeferencing.axes import layers as data_layers
+from geomrf.geometry.georeferencing.mappings import declared_crs
+from geomrf.geometry.georeferencing.placement import implied_crs
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import with_results
+from geomrf.geometry.nodata import physical_values
 from geomrf.geometry.pattern import point_coordinates
 from geomrf.geometry.sentinels import warn_of_sentinels
 from geomrf.geometry.tables import as_layer, geometry_advice
@@ -62,7 +68,7 @@ class Rows:
 def read_rows(X: Any, replicate: Hashable | None, *, required: bool = False) -> Rows:
     """Read a table or a cube. Unless replicates are ``required``, the input may lack them."""
     if isinstance(X, xr.Dataset | xr.DataArray):
-        return _read_cube(X, replicate, required)
+        return _read_cube(with_file_masks(X), replicate, required)
     X = as_layer(X)
     if not isinstance(X, gpd.GeoDataFrame | gpd.GeoSeries):
         raise TypeError(
@@ -156,12 +162,13 @@ class CubeRows(Rows):
             raise InputError(
                 "y must have the dimensions and coordinates of X. Put it in X and name it."
             ) from None
-        return self._flatten(y, y.name or "y")
+        return self._flatten(with_file_masks(y), y.name or "y")
 
     def layer(self, results: Mapping[str, np.ndarray]) -> xr.Dataset:
         arrays = {name: values.reshape(tuple(self.sizes.values())) for name, values in results.items()}
         if self.grid is None:
             layer = xr.Dataset({name: (tuple(self.sizes), values) for name, values in arrays.items()})
+            layer = layer.assign_coords(self._station_coords())
         else:
             leading: Any = tuple(self.sizes)[2:]
             layer = self.grid.dataset(
@@ -176,6 +183,23 @@ class CubeRows(Rows):
         }
         return layer.assign_coords(coords).transpose(*self._stored_order())
 
+    def _station_coords(self) -> dict[Hashable, Any]:
+        """What places the stations, where the input holds it among its data or in its attributes."""
+        if not isinstance(self.cube, xr.Dataset):
+            return {}
+        station, axes = next(iter(self.sizes)), {name for pair in _AXES for name in pair} | {"geometry"}
+        found = {
+            name: variable.variable
+            for name, variable in self.cube.data_vars.items()
+            if variable.dims == (station,) and _folded(name) in axes
+        }
+        if (
+            self.crs is not None
+            and self.crs != _stations(xr.Dataset(coords={**self.cube.coords.variables, **found}))[2]
+        ):
+            found["spatial_ref"] = xr.Variable((), 0, {"crs_wkt": self.crs.to_wkt()})
+        return found
+
     def _stored_order(self) -> tuple[Hashable, ...]:
         layers = [self.cube] if isinstance(self.cube, xr.DataArray) else list(self.cube.data_vars.values())
         dims = next((layer.dims for layer in layers if set(self.sizes) <= set(layer.dims)), self.sizes)
@@ -185,16 +209,14 @@ class CubeRows(Rows):
         layer = layer.squeeze([dim for dim in layer.dims if dim not in self.sizes and layer.sizes[dim] == 1])
         if further := [dim for dim in layer.dims if dim not in self.sizes]:
             raise InputError(f"{name!r} has the further dimensions {further}. Select one slice with sel.")
-        full = layer.variable.set_dims(self.sizes).transpose(*self.sizes)
-        # Nodata and packing are decoded as for a raster of one column.
-        band = xr.DataArray(full.values.reshape(-1, 1), dims=("y", "x"), attrs=layer.attrs)
-        values = decode(band, Grid.of(band)).reshape(full.shape)
+        decoded = xr.Variable(layer.dims, physical_values(layer))
+        values = decoded.set_dims(self.sizes).transpose(*self.sizes).values
         return pd.Series((values if self.grid is None else values[self.grid.flips]).ravel(), name=name)
 
 
 def _read_cube(cube: xr.Dataset | xr.DataArray, replicate: Hashable | None, required: bool) -> CubeRows:
     known = cube.variables if isinstance(cube, xr.Dataset) else cube.coords
-    station, xy, crs = _stations(cube, known)
+    station, xy, crs = _stations(cube)
     grid = Grid.of(cube) if station is None else None
     spatial = [station] if grid is None else [grid.y, grid.x]
     layers = [cube] if isinstance(cube, xr.DataArray) else list(cube.data_vars.values())
@@ -231,15 +253,46 @@ def _read_cube(cube: xr.Dataset | xr.DataArray, replicate: Hashable | None, requ
     return CubeRows(np.repeat(xy, count // len(xy), axis=0), crs, replicates, cube, grid, sizes)
 
 
-def _stations(cube: xr.Dataset | xr.DataArray, known: Any) -> tuple[Hashable | None, np.ndarray, CRS | None]:
-    """The dimension of stations with their coordinates and CRS, if there is one."""
-    import rioxarray  # noqa: F401  (registers the rio accessor)
+def station_points(cube: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame | None:
+    """A cube of stations as a long layer of points; None for a raster."""
+    station, xy, crs = _stations(cube)
+    if station is None:
+        return None
+    columns = {
+        "value" if name is None else name: (layer.dims, np.asarray(physical_values(layer)))
+        for name, layer in data_layers(cube).items()
+        if station in layer.dims
+    }
+    dims = dict.fromkeys([station, *(dim for own, _ in columns.values() for dim in own)])
+    labels = {name: coord.variable for name, coord in cube.coords.items() if set(coord.dims) <= set(dims)}
+    labels = {
+        name: label
+        for name, label in labels.items()
+        if label.ndim or not {"crs_wkt", "grid_mapping_name"} & set(label.attrs)
+    }
+    table = xr.Dataset(
+        columns, {name: label.to_base_variable() for name, label in labels.items() if name not in columns}
+    ).to_dataframe(list(dims))
+    table = table.reset_index().drop(
+        columns=[name for name in ("geometry",) if name in cube.coords or name in columns]
+    )
+    return gpd.GeoDataFrame(
+        table, geometry=shapely.points(np.repeat(xy, len(table) // len(xy), axis=0)), crs=crs
+    )
 
+
+def _stations(cube: xr.Dataset | xr.DataArray) -> tuple[Hashable | None, np.ndarray, CRS | None]:
+    """The dimension of stations with their coordinates and CRS, if there is one."""
+    known: Any = cube.variables if isinstance(cube, xr.Dataset) else cube.coords
     names = {_folded(name): name for name in known if known[name].ndim == 1}
     for name in names.values():
         values: Any = known[name].values if known[name].dtype == object or name == "geometry" else ()
         if len(values) and isinstance(values[0], shapely.Geometry):
-            crs = known[name].attrs.get("crs") or getattr(known[name].data, "crs", None) or cube.rio.crs
+            crs = (
+                known[name].attrs.get("crs")
+                or getattr(known[name].data, "crs", None)
+                or _declared_crs(cube, known[name].dims)
+            )
             points = gpd.GeoSeries(list(values), crs=crs)
             return known[name].dims[0], read_rows(points, None).xy, points.crs
     for x, y in _AXES:
@@ -249,15 +302,21 @@ def _stations(cube: xr.Dataset | xr.DataArray, known: Any) -> tuple[Hashable | N
                 raise InputError(
                     f"The stations at positions {name_some(lacking)} lack coordinates. Drop them."
                 )
-            crs = CRS.from_user_input(cube.rio.crs) if cube.rio.crs else _implied_crs(x, xy)
+            crs = _declared_crs(cube, known[names[x]].dims) or _implied_crs(x, xy)
             return known[names[x]].dims[0], xy, crs
     return None, np.empty((0, 2)), None
 
 
+def _declared_crs(cube: xr.Dataset | xr.DataArray, dims: tuple[Hashable, ...]) -> CRS | None:
+    if edition() > FIRST_EDITION:
+        return declared_crs(cube, dims)
+    import rioxarray  # noqa: F401  (registers the rio accessor)
+
+    return CRS.from_user_input(cube.rio.crs) if cube.rio.crs else None  # It saw only what rioxarray does.
+
+
 def _implied_crs(x_name: Hashable, xy: np.ndarray) -> CRS | None:
-    """NetCDF files seldom state a CRS beside axes that are called longitude and latitude."""
-    degrees = _folded(x_name).startswith("lon") and (np.abs(xy) <= (360, 90)).all()
-    return CRS.from_epsg(4326) if degrees else None
+    return implied_crs(xy[:, 0], xy[:, 1]) if _folded(x_name).startswith("lon") else None
 
 
 def _folded(name: Hashable) -> str:

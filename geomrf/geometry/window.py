@@ -59,6 +59,7 @@ class Window:
             )
         shape = _projected(parts, crs, plane, xy)
         as_given = crs == plane.source and shapely.is_valid(parts).all() and not _jumps(parts, crs)
+        as_given = as_given and _overlays(parts, plane)
         return cls(plane, shape, _merged(parts) if as_given else _restored(shape, plane), "given", slack)
 
     @classmethod
@@ -110,8 +111,8 @@ class Window:
         """Points of the plane as a layer in the input's CRS."""
         restored = np.array(self.plane.restore(np.reshape(xy, (-1, 2))), dtype=float)
         if self.plane.metric != self.plane.source:  # Keep the window's convention, such as 0 to 360.
-            turn, west = full_turn(self.plane.source), self.geometry.bounds[0]
-            restored[:, 0] += turn * (restored[:, 0] < west - turn / 360)
+            west, _, east, _ = self.geometry.bounds
+            restored = _near(restored, (west + east) / 2, full_turn(self.plane.source))
         return gpd.GeoDataFrame(columns, geometry=shapely.points(restored), crs=self.plane.source)
 
     def layer(self) -> gpd.GeoDataFrame:
@@ -198,6 +199,15 @@ def _densified(shape: shapely.Geometry) -> shapely.Geometry:
     return shapely.segmentize(shape, max(east - west, north - south) / _PIECES)
 
 
+def _overlays(parts: np.ndarray, plane: Plane) -> bool:
+    """Whether polygons in the input's CRS count their longitudes as the data do."""
+    if plane.bounds is None:
+        return True
+    west, _, east, _ = shapely.total_bounds(parts)
+    margin = full_turn(plane.source) / 4
+    return bool(west - margin <= plane.bounds[0, 0] and plane.bounds[1, 0] <= east + margin)
+
+
 def _jumps(parts: np.ndarray, crs: Any) -> bool:
     """Whether an edge leaps from one side of the date line to the other."""
     if not crs.is_geographic:
@@ -218,13 +228,14 @@ def _unbroken(shape: shapely.Geometry, plane: Plane) -> shapely.Geometry:
 
 
 def _restored(shape: shapely.Geometry, plane: Plane) -> shapely.Geometry:
-    """A shape of the plane in the input's CRS, cut in two where it crosses the date line."""
+    """A shape of the plane in the input's CRS, cut in two where the input's longitudes end."""
     if plane.metric == plane.source:
         return shape
     whole, turn = _unbroken(shape, plane), full_turn(plane.source)
-    if max(-whole.bounds[0], whole.bounds[2]) <= turn / 2:
+    west = -turn / 2 if plane.west is None else plane.west
+    if west <= whole.bounds[0] and whole.bounds[2] <= west + turn:
         return whole
-    world = shapely.box(-turn / 2, -turn, turn / 2, turn)
+    world = shapely.box(west, -turn, west + turn, turn)
     parts = shapely.get_parts([affinity.translate(whole, k * turn) & world for k in (-1, 0, 1)])
     return shapely.union_all(parts[shapely.area(parts) > 0])
 

@@ -42,6 +42,9 @@ _ENCODING = (
     "rasterio_dtype",
     "scale_factor",
     "add_offset",
+    "scales",
+    "offsets",
+    "_Unsigned",
     "_FillValue",
     "missing_value",
 )

@@ -73,6 +73,8 @@ def write_geotiff(
         **placement,
         **(palette.profile if palette else {}),
     }
+    if "gcps" in placement and placement["crs"] is None:
+        profile["crs"] = rasterio.CRS()  # rasterio needs one for control points, though it may be empty.
     # GDAL puts a CRS that GeoTIFF keys cannot express into a sidecar (PAM).
     settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="YES")
     with replacing(path, _sidecars) as scratch, settings, warnings.catch_warnings():

@@ -4,7 +4,7 @@ import datetime
 import os
 import sqlite3
 import sys
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from decimal import Decimal
 
 import geopandas as gpd
@@ -17,6 +17,7 @@ import rasterio
 import geomrf
 from geomrf.io import geopackage
 from tests.contract.cases import BY_NAME, plots
+from tests.files import room_for
 from tests.layers import survey
 
 pytestmark = [
@@ -24,18 +25,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
 ]
 MODES = ["delete", "truncate", "persist", "wal"]
-
-
-@contextmanager
-def room_for(size):
-    import resource
-
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def names(folder):

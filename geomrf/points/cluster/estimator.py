@@ -264,7 +264,7 @@ class ClusterEstimator(SpatialEstimator):
         else:
             azimuth = dispersal.azimuth(self.params_["phi"])
             facts["Dispersal"] = (
-                f"standard deviations {major:.4g} along azimuth {azimuth:.0f}° and {minor:.4g} across"
+                f"standard deviations {major:.4g} along azimuth {azimuth:.0f} degrees and {minor:.4g} across"
             )
             facts["Isotropy"] = f"p = {self.isotropy_test().loc['wald', 'p_value']:.2g} (Wald)"
         outside = self._estimate.extras["edge_share"]

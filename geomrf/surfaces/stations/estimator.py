@@ -133,11 +133,10 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         data = self._data
         if resolution is None and window is None:
             fitted = data.rows
-            return (
-                fitted
-                if X is None
-                else read_rows(X, None if fitted.replicates is None else fitted.replicates.name)
-            )
+            if X is None:
+                return fitted
+            with self._reading():
+                return read_rows(X, None if fitted.replicates is None else fitted.replicates.name)
         if X is not None:
             raise InputError(
                 "Give either the places X, or resolution= and window= for a new raster, not both."
