@@ -70,6 +70,16 @@ def test_arrow_columns():
     assert np.isnan(as_numbers(column([None, None], arrow.null()))).all()
 
 
+@given(
+    st.lists(st.integers(-(10**9), 10**9), max_size=6),
+    st.sampled_from([",.", ".,", " ,", "\u202f,", "'.", "\uff0c\uff0e"]),
+)
+def test_thousands_marks_that_show_themselves(cents, marks):
+    numbers = np.array([123_456, *cents]) / 100
+    texts = [f"{number:,.2f}".translate(str.maketrans(",.", marks)) for number in numbers]
+    assert as_numbers(pd.Series(texts)).tolist() == numbers.tolist()
+
+
 def test_decimals_are_the_numbers_that_they_equal():
     column = pd.Series([Decimal("1.0"), Decimal("1"), Decimal("0E-3"), Decimal("NaN"), None])
     assert np.array_equal(as_binary(column)[0], [1, 1, 0, np.nan, np.nan], equal_nan=True)

@@ -18,6 +18,11 @@ from geomrf.geometry.words import event_is_first, negates
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "<null>"}
 _NUMERAL = re.compile(r"[+-]?(inf(inity)?|[\d.,' ]*\d[.,]?(e[+-]?\d+)?)", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS_AND_DECIMAL_MARKS = ((",", "."), (".", ","), (" ", ","), (" ", "."), ("'", "."))
+#: Full-width letters and digits become ordinary ones, and invisible characters go.
+_PLAIN_CHARACTERS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys(
+    (0xAD, 0x200B, 0xFEFF)
+)
 _SHAPEFILE_LETTERS = 10
 
 
@@ -219,13 +224,27 @@ def _is_text(column: pd.Series) -> bool:
 def _tidy(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
-    if isinstance(value, bytes) and edition() != FIRST_EDITION:  # That edition took b"1.5" for a class.
-        value = value.decode(errors="replace")
+    if edition() != FIRST_EDITION:  # That edition's classes kept bytes and these characters apart.
+        value = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        value = value if value.isascii() else value.translate(_PLAIN_CHARACTERS)
     # Text that looks the same is the same, however its accents, spaces and minus signs were encoded.
     return " ".join(unicodedata.normalize("NFC", str(value)).casefold().split()).replace("\u2212", "-")
 
 
+def _ungrouped(texts: list[str]) -> list[str]:
+    """Numbers without their thousands marks, if one of them shows which mark that is and all agree."""
+    for mark, point in _THOUSANDS_AND_DECIMAL_MARKS:
+        head, group, tail = r"[+-]?[1-9]\d{0,2}", rf"(\{mark}\d{{3}})", rf"(\{point}\d+)"
+        telling = re.compile(rf"{head}{group}+({group}|{tail})")
+        fitting = re.compile(rf"({head}{group}+|[+-]?\d+){tail}?")
+        marked = any(mark in text and telling.fullmatch(text) for text in texts)
+        if marked and all(text in _MISSING or fitting.fullmatch(text) for text in texts):
+            return [text.replace(mark, "").replace(point, ".") for text in texts]
+    return texts
+
+
 def _parse(texts: list[str], name: Hashable) -> np.ndarray:
+    texts = _ungrouped(texts)
     commas = [text for text in texts if "," in text and _NUMERAL.fullmatch(text)]
     if commas and (any("." in text for text in texts) or all(map(_THOUSANDS.fullmatch, commas))):
         raise InputError(
