@@ -9,7 +9,7 @@ from geomrf.inference.latent.marginal import Evaluation, evaluate
 from geomrf.inference.latent.model import LatentModel
 from geomrf.inference.latent.posterior import Posterior, SiteTerms
 
-MOST_STEPS = 60
+MOST_STEPS = 100
 # The longest step in any coordinate of theta, and the shortest that is still worth trying.
 LONGEST_STEP = 2.0
 SHORTEST_STEP = 1e-4
