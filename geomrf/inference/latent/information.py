@@ -7,6 +7,7 @@ from geomrf.inference.latent.fitting import LEAST_INFORMATION, Maximum, positive
 from geomrf.inference.latent.likelihoods import gaussian
 from geomrf.inference.latent.marginal import Evaluation, evaluate
 from geomrf.inference.latent.model import LatentModel
+from geomrf.inference.latent.posterior import Posterior
 
 # The observed information comes from steps of one standard error, but at most this long.
 DIFFERENCE_STEP = 0.01
@@ -14,6 +15,9 @@ DIFFERENCE_STEP = 0.01
 DIFFERENCE_ERROR = 0.01
 # With this many Gaussian data the average information is the observed one, near enough, and costs nothing.
 AVERAGE_INFORMATION_SITES = 20_000
+# The small-sample terms are expansions, which are not trusted beyond these.
+MOST_VARIANCE_FACTOR = 2.0
+LEAST_DEGREES = 3.0
 
 
 def covariance(found: Maximum) -> np.ndarray:
@@ -39,18 +43,39 @@ def natural_covariance(found: Maximum, matrix: np.ndarray) -> np.ndarray:
     return np.where(np.outer(known, known), slopes @ matrix @ slopes.T, np.nan)
 
 
-def errors_at_limits(found: Maximum) -> np.ndarray:
-    """For the natural parameters at a limit, the standard errors that their average information implies.
+def variances_at_limits(found: Maximum) -> np.ndarray:
+    """For the coordinates at a limit, the variances that their average information implies; zero for the others.
 
-    They say how far from the limit the truth may be. The others are NaN.
+    They say how far from the limit the truth may be.
     """
     interior = found.free & ~found.at_limit
     information = found.at.information
     mixed = information[interior]
     explained = np.sum(mixed * np.linalg.solve(positive_definite(mixed[:, interior]), mixed), axis=0)
     own = np.diag(information)
-    left = np.maximum(own - explained, LEAST_INFORMATION * own + np.finfo(float).tiny)
-    return np.where(found.at_limit, np.abs(np.diag(_natural_slopes(found))) / np.sqrt(left), np.nan)
+    return found.at_limit / np.maximum(own - explained, LEAST_INFORMATION * own + LEAST_INFORMATION**4)
+
+
+def errors_at_limits(found: Maximum) -> np.ndarray:
+    """`variances_at_limits` as standard errors of the natural parameters; NaN for the others."""
+    errors = np.abs(np.diag(_natural_slopes(found))) * np.sqrt(variances_at_limits(found))
+    return np.where(found.at_limit, errors, np.nan)
+
+
+def small_sample_terms(posterior: Posterior, theta_covariance: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """For each row of ``contrasts`` of beta, a factor for its standard error and Satterthwaite's degrees of freedom.
+
+    The factor is the change after one step from the likelihood's maximum towards the restricted likelihood's. With
+    independent Gaussian data the two give Student's interval, to first order.
+    """
+    covariance = posterior.beta_covariance
+    slopes = posterior.information_slopes()
+    rows = contrasts @ covariance
+    log_slopes = -np.einsum("ci,kij,cj->ck", rows, slopes, rows) / np.sum(rows * contrasts, axis=1)[:, None]
+    step = theta_covariance @ np.einsum("ij,kij->k", covariance, slopes) / -2
+    factors = np.sqrt(np.clip(1 + log_slopes @ step, 1, MOST_VARIANCE_FACTOR))
+    spreads = np.sum(log_slopes @ theta_covariance * log_slopes, axis=1)
+    return np.array([factors, np.maximum(2 / np.maximum(spreads, LEAST_INFORMATION), LEAST_DEGREES)])
 
 
 def _natural_slopes(found: Maximum) -> np.ndarray:

@@ -62,7 +62,7 @@ def evaluate(
     field_theta, dispersion = model.split(theta)
     prior = field.prior(field_theta)
     slopes = jacobian(field.coefficients, field_theta)
-    pulls = np.column_stack([pattern.multiply(pattern.basis @ slope, posterior.nodes) for slope in slopes.T])
+    pulls = np.column_stack(posterior.precision_slopes(posterior.nodes))
     traces = posterior.folded_covariance @ pattern.basis @ slopes
     gradient = (prior.gradient() - traces - posterior.nodes @ pulls) / 2
     # Each working variate is the derivative of the data's covariance, times its inverse, times the residuals.

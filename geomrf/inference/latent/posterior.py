@@ -7,6 +7,7 @@ import numpy as np
 
 from geomrf.inference.latent.cholesky import Cholesky
 from geomrf.inference.latent.constrained import ConstrainedFactor
+from geomrf.inference.latent.fields import jacobian
 from geomrf.inference.latent.likelihoods import Normal
 from geomrf.inference.latent.model import LatentModel
 
@@ -26,7 +27,7 @@ class Marginals(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
-    #: With the uncertainty of beta.
+    #: With the uncertainty of the estimates.
     total_variance: np.ndarray
     #: Given the data at all the other sites.
     cavity_mean: np.ndarray
@@ -103,16 +104,19 @@ class Posterior:
     def variance(self) -> np.ndarray:
         return self.folded_covariance @ self.model.field.site_products
 
-    def total_variance(self, beta_covariance: np.ndarray | None = None) -> np.ndarray:
-        """`variance` with the uncertainty of beta, as in universal kriging."""
-        covariance = self.beta_covariance if beta_covariance is None else beta_covariance
-        return self.variance + np.sum(self.trend.rest @ covariance * self.trend.rest, axis=1)
+    def total_variance(self, covariance: np.ndarray | None = None) -> np.ndarray:
+        """`variance` with the uncertainty of the estimates.
 
-    def marginals(self, beta_covariance: np.ndarray | None = None) -> Marginals:
+        ``covariance`` is that of beta, by default `beta_covariance`, or that of beta and theta.
+        """
+        slopes, covariance = self._sensitivity(covariance)
+        return self.variance + np.sum(slopes @ covariance * slopes, axis=1)
+
+    def marginals(self, covariance: np.ndarray | None = None) -> Marginals:
         """What the maps are made of."""
         cavities = np.array([self.mean, self.variance])
         cavities[:, self.model.observed] = self.cavities()
-        return Marginals(self.mean, self.variance, self.total_variance(beta_covariance), *cavities)
+        return Marginals(self.mean, self.variance, self.total_variance(covariance), *cavities)
 
     def at_data(self) -> Normal:
         """The linear predictor at the observed sites."""
@@ -128,14 +132,41 @@ class Posterior:
         """The derivatives of the log site terms at the mean."""
         return self.terms.shift - self.terms.precision * self.mean[self.model.observed]
 
-    def draw(
-        self, rng: np.random.Generator, count: int, beta_covariance: np.ndarray | None = None
-    ) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, count: int, covariance: np.ndarray | None = None) -> np.ndarray:
         """Joint draws of the linear predictor, a row each, with the variance `total_variance`."""
-        covariance = self.beta_covariance if beta_covariance is None else beta_covariance
+        slopes, covariance = self._sensitivity(covariance)
         nodes = self.factor.correlate(rng.standard_normal((len(self.nodes), count)))
-        errors = rng.multivariate_normal(np.zeros(len(covariance)), covariance, count, method="eigh")
-        return self.mean + (self.model.field.projection @ nodes).T + errors @ self.trend.rest.T
+        variances, axes = np.linalg.eigh(covariance)
+        errors = rng.standard_normal((count, len(axes))) * np.sqrt(np.maximum(variances, 0)) @ axes.T
+        return self.mean + (self.model.field.projection @ nodes).T + errors @ slopes.T
+
+    def precision_slopes(self, nodes: np.ndarray) -> list[np.ndarray]:
+        """The derivative of the prior precision in each of the field's coordinates, times values at the nodes."""
+        pattern = self.model.field.pattern
+        slopes = jacobian(self.model.field.coefficients, self.model.split(self.theta)[0])
+        return [pattern.multiply(pattern.basis @ slope, nodes) for slope in slopes.T]
+
+    def information_slopes(self) -> np.ndarray:
+        """The derivative of the information about beta in each coordinate of theta."""
+        slopes = [self.trend.nodes.T @ product for product in self.precision_slopes(self.trend.nodes)]
+        if self.model.dispersion:
+            weighted = self._weights[:, None] * self.trend.rest
+            slopes.append(-self.model.split(self.theta)[1] * weighted.T @ weighted)
+        return np.array(slopes)
+
+    def _sensitivity(self, covariance: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of `mean` in the estimates, and the covariance of those."""
+        covariance = self.beta_covariance if covariance is None else covariance
+        if len(covariance) == len(self.beta):
+            return self.trend.rest, covariance
+        projection = self.model.field.projection
+        pulls = self.precision_slopes(self.nodes)
+        if self.model.dispersion:  # It acts as a variance added to each site term.
+            weighted = self.model.split(self.theta)[1] * self.terms.precision * self.slopes()
+            pulls.append(weighted @ projection[self.model.observed])
+        # Theta counts twice, since `variance` at its estimate is too low by as much (Prasad and Rao 1990).
+        slopes = -np.sqrt(2) * (projection @ self.factor.solve(np.column_stack(pulls)))
+        return np.column_stack([self.trend.rest, slopes]), covariance
 
     def prior_times(self, nodes: np.ndarray) -> np.ndarray:
         """The prior precision times values at the nodes."""

@@ -132,12 +132,15 @@ def raster_marginals(
     stack: Any,
     theta: np.ndarray,
     beta: np.ndarray,
-    beta_covariance: np.ndarray,
+    uncertainty: np.ndarray,
     n_jobs: int | None = None,
 ) -> Marginals:
-    """The linear predictor in every cell, NaN where there is no site; lazy if the stack is."""
+    """The linear predictor in every cell, NaN where there is no site; lazy if the stack is.
+
+    ``uncertainty`` is the covariance of beta, or of beta and theta.
+    """
     tiling = model.tiling(stack.shape[1:], overlapping=True)
-    work = partial(_tile_marginals, model, theta, beta, beta_covariance)
+    work = partial(_tile_marginals, model, theta, beta, uncertainty)
     bands = blend(work, len(Marginals._fields), stack, tiling, n_jobs)
     _tile_field.cache_clear()
     return Marginals(*bands)
@@ -170,13 +173,13 @@ def _tile_field(model: RasterModel, shape: tuple[int, int]) -> Field:
 
 
 def _tile_marginals(
-    model: RasterModel, theta: np.ndarray, beta: np.ndarray, beta_covariance: np.ndarray, block: np.ndarray
+    model: RasterModel, theta: np.ndarray, beta: np.ndarray, uncertainty: np.ndarray, block: np.ndarray
 ) -> np.ndarray:
     outside = np.isnan(block[DESIGN])
     if outside.all():
         return np.full((len(Marginals._fields), *outside.shape), np.nan)
     tile = model.on([block], _tile_field(model, outside.shape))
-    marginals = propagate(tile, theta, beta=beta).posterior.marginals(beta_covariance)
+    marginals = propagate(tile, theta, beta=beta).posterior.marginals(uncertainty)
     return np.where(outside, np.nan, np.reshape(marginals, (-1, *outside.shape)))
 
 
