@@ -121,6 +121,26 @@ def test_every_way_to_state_a_crs(declare):
     assert centres(declare(bare)) == pytest.approx(centres(BANDS), abs=1e-9)
 
 
+def test_packed_axes_that_the_reader_left_packed():
+    y = ("y", np.arange(10), {"scale_factor": -CELL, "add_offset": NORTH - CELL / 2})
+    x = ("x", np.arange(12), {"scale_factor": CELL, "add_offset": WEST + CELL / 2})
+    assert centres(fit(BANDS.assign_coords(y=y, x=x)).predict_layer()) == pytest.approx(centres(BANDS))
+
+
+def test_a_geotiff_beyond_180_degrees_stays_there(tmp_path):
+    transform = Affine(0.25, 0, 250, 0, -0.25, 40)
+    X = files.geotiff(tmp_path / "in.tif", VALUES[None], crs=4326, transform=transform)()
+    with rasterio.open(written(X.rio.write_coordinate_system(), tmp_path / "out.tif")) as file:
+        assert file.transform == transform
+
+
+def test_rpcs_are_reported(tmp_path):
+    one, row, column = (np.eye(20)[term].tolist() for term in (0, 2, 1))
+    rpcs = rasterio.rpc.RPC(0, 1, 40, 0.1, one, row, 5, 5, 10, 0.1, one, column, 6, 6)
+    with pytest.warns(geomrf.DataWarning, match="RPCs"):
+        fit(files.geotiff(tmp_path / "in.tif", VALUES[None], crs=None, transform=None, rpcs=rpcs)())
+
+
 def test_a_false_easting_in_kilometres(tmp_path):
     with pytest.warns(geomrf.DataWarning, match="false easting"):
         assert centres(files.in_kilometres(tmp_path / "in.nc", BANDS, 500.0)) == pytest.approx(centres(BANDS))

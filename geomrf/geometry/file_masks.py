@@ -43,6 +43,7 @@ def _masked(layer: xr.DataArray) -> xr.DataArray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The user has seen what there is to say of this file.
             with rasterio.open(source) as file:
+                by_rpcs = file.rpcs is not None and file.transform.is_identity and not file.gcps[0]
                 own_nodata = len(set(map(str, file.nodatavals))) > 1
                 plain = all(
                     flags in ([MaskFlags.all_valid], [MaskFlags.nodata]) for flags in file.mask_flag_enums
@@ -52,10 +53,14 @@ def _masked(layer: xr.DataArray) -> xr.DataArray:
             unread = "dtype" not in layer.encoding and (
                 own_nodata or not plain
             )  # masked=True notes the dtype.
-            if not unread and not alphas:
-                return result
-            whole: Any = rioxarray.open_rasterio(source, masked=True, chunks=True if layer.chunks else None)
+            whole: Any = None
+            if unread or alphas:
+                whole = rioxarray.open_rasterio(source, masked=True, chunks=True if layer.chunks else None)
     except rasterio.errors.RasterioError:  # The file has gone since its values were loaded.
+        return result
+    if by_rpcs:  # These too stay behind in the file.
+        warn(f"The file {source!r} is placed only by RPCs, which are not used. Warp it first.", DataWarning)
+    if whole is None:
         return result
     try:
         cells = _same_cells(whole, layer)

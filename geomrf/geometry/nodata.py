@@ -194,7 +194,7 @@ def _range_applies(values: Any, outside: Any, band: xr.DataArray, span: str) -> 
     if as_read and band.chunks:
         return True
     count, known = int(outside.sum()), int((values == values).sum())
-    if not count or (not as_read and int(((values == 0) | (values == 1)).sum()) == known):
+    if not count or int(((values == 0) | (values == 1)).sum()) == known:  # As after a threshold.
         return False
     codes = len(np.asarray(np.unique(values[outside]))) <= _MOST_CODES
     if as_read:

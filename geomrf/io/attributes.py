@@ -104,12 +104,12 @@ def _by_values(column: pd.Series) -> pd.Series:
             return pd.Series([np.nan if value is None else float(value) for value in values])
         if all(int(value) in _INTEGERS for value in present):
             return pd.Series([None if value is None else int(value) for value in values], dtype="Int64")
-    if all_are(datetime.datetime) and len({str(value.tzinfo) for value in present}) == 1:
+    if all_are(datetime.datetime) and len(zones := {str(value.tzinfo) for value in present}) == 1:
         return pd.Series(values)
+    if all_are(datetime.datetime) and "None" not in zones:
+        return pd.to_datetime(pd.Series(values, dtype=object), utc=True)
     if kinds == {datetime.date}:
         return pd.Series(np.array(values, "datetime64[ms]"))
-    if all_are(datetime.datetime):
-        return pd.Series(values, dtype=object)
     return pd.Series([None if value is None else _text(value) for value in values], dtype=object)
 
 

@@ -35,7 +35,10 @@ def write_geopackage(
 ) -> None:
     """Add or replace layers in one transaction."""
     target = destination(path)
-    tables = {name: _in_a_writable_crs(attribute_table(layer)) for name, layer in layers.items()}
+    try:
+        tables = {name: _in_a_writable_crs(attribute_table(layer)) for name, layer in layers.items()}
+    except UnicodeError as error:
+        raise InputError(f"Some text is not valid Unicode, and cannot be written: {error}") from error
     try:
         with _lock, scratch_folder(_workplace(target.parent)) as folder:
             scratch = folder / "new.gpkg"
@@ -160,7 +163,7 @@ def _write_layers(
             pyogrio.errors.DataLayerError,
             pyogrio.errors.DataSourceError,
             OverflowError,
-            UnicodeError,
+            ValueError,
         ) as error:
             raise InputError(f"Cannot write the layer {name!r} to {str(path)!r}: {error}") from error
     with closing(sqlite3.connect(scratch)) as copy:

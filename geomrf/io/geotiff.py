@@ -52,6 +52,8 @@ def write_geotiff(
         raise LimitError(
             f"A GeoTIFF holds up to {_MOST_BANDS:,} bands; this layer has {len(bands):,}. Write parts."
         )
+    if reserved := [key for key in tags if key in ("ns", "bidx")]:
+        raise InputError(f"rasterio keeps the metadata key {reserved[0]!r} for itself. Choose another.")
     height, width = next(iter(bands.values())).shape
     single = all(np.can_cast(band.dtype, np.float32) for band in bands.values())
     dtype = np.dtype(np.float32 if single else np.float64)

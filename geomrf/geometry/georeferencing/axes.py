@@ -34,6 +34,8 @@ _METRES = {
 SLACK = 0.02
 #: Coarser rounding, in cells, could hide an absent row.
 _MOST_ROUNDING = 0.25
+#: Whole numbers in a row beyond this are metres.
+_MOST_ROWS = 100_000
 
 
 def variables(raster: Raster) -> Mapping[Hashable, xr.Variable]:
@@ -44,6 +46,22 @@ def variables(raster: Raster) -> Mapping[Hashable, xr.Variable]:
 def layers(raster: Raster) -> dict[Hashable, xr.DataArray]:
     """The data of a raster by name."""
     return {raster.name: raster} if isinstance(raster, xr.DataArray) else dict(raster.data_vars)
+
+
+def with_unpacked_coords(raster: Raster) -> Raster:
+    """A raster whose coordinates have their scale and offset applied, if its reader left them."""
+    unpacked = {}
+    for name, variable in raster.coords.variables.items():
+        attrs = dict(variable.attrs)
+        scale, offset = attrs.pop("scale_factor", 1), attrs.pop("add_offset", 0)
+        if variable.dtype.kind in "iu" and (scale, offset) != (1, 0):
+            unpacked[name] = xr.Variable(variable.dims, variable.values.astype(float) * scale + offset, attrs)
+    return raster.assign_coords(unpacked) if unpacked else raster
+
+
+def is_from_gdal(raster: Raster) -> bool:
+    """Whether rioxarray read the raster, so that GDAL has placed it already."""
+    return any("rasterio_dtype" in layer.encoding for layer in layers(raster).values())
 
 
 def text(attrs: Mapping[Any, Any], key: str) -> str:
@@ -131,7 +149,7 @@ def is_counter(variable: xr.Variable) -> bool:
     values = variable.values
     if values.dtype.kind not in "iuf" or metres_per_unit(variable):
         return False
-    return bool(values[0] >= 0 and values[0] % 1 == 0 and np.all(np.diff(values) == 1))
+    return bool(0 <= values[0] < _MOST_ROWS and values[0] % 1 == 0 and np.all(np.diff(values) == 1))
 
 
 def geolocation_names(raster: Raster, dims: tuple[Hashable, ...] = ()) -> tuple[Hashable, Hashable] | None:

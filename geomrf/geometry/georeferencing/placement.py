@@ -44,26 +44,30 @@ def place(raster: Raster, y: Hashable, x: Hashable) -> Placement:
     """Place a raster as GDAL would place its file, and warn of anything that cannot be used."""
     if edition() == FIRST_EDITION:
         return _by_first_edition(raster, y, x)
-    shape = (raster.sizes[y], raster.sizes[x])
-    mapping, crs = mappings.grid_mapping(raster, (y, x)), mappings.declared_crs(raster, (y, x))
-    known, names = axes.variables(raster), (axes.axis_name(raster, y, "Y"), axes.axis_name(raster, x, "X"))
+    raster = axes.with_unpacked_coords(raster)
+    mapping = mappings.grid_mapping(raster, (y, x))
+    crs = mappings.declared_crs(raster, (y, x))
+    known = axes.variables(raster)
+    names = (axes.axis_name(raster, y, "Y"), axes.axis_name(raster, x, "X"))
     along = {name: known[name] for name in names if name is not None}
-    in_degrees = len(along) == 2 and all(map(axes.is_degrees, along, along.values(), "YX"))  # type: ignore[arg-type]
+    lat, lon = names
+    in_degrees = (
+        len(along) == 2 and axes.is_degrees(lat, along[lat], "Y") and axes.is_degrees(lon, along[lon], "X")
+    )
     stated = _stated_transform(raster, mapping)
     recorded = _geotransform(mapping) or stated or Affine.identity()
-    if (
-        "gcps" in mapping
-        and not along
-        and recorded.is_identity
-        and (found := _by_control_points(mapping, crs, shape))
-    ):
+
+    # Rasters without axes that place them.
+    by_points = "gcps" in mapping and not along and recorded.is_identity
+    if by_points and (found := _by_control_points(mapping, crs, (raster.sizes[y], raster.sizes[x]))):
         return found
     counted = not in_degrees and all(map(axes.is_counter, along.values())) and "xc" not in known
     if counted and (found := _by_geolocation(raster, y, x, crs)):
         return replace(found, implied=crs is None)
+
     noted = len(along) == 2 and not recorded.is_identity and axes.gdal_notes_degrees(raster)
     if implied := crs is None and (in_degrees or noted):
-        crs = implied_crs(*(variable.values for variable in reversed(along.values())))
+        crs = implied_crs(along[lon].values, along[lat].values)
     turn = full_turn(crs) if crs is not None and crs.is_geographic else None
     recorded = _by_coordinates(raster, (y, x), names, recorded, turn)
     placed = Placement(crs, recorded, recorded, implied=implied, coords=along)
@@ -77,9 +81,7 @@ def place(raster: Raster, y: Hashable, x: Hashable) -> Placement:
     if crs is not None and crs.is_projected and len(along) == 2:
         return _in_units_of_crs(placed, raster, mapping)
     if crs is not None and turn and in_degrees and not is_rotated(crs):
-        t = placed.transform
-        if min(t.c + t.a / 2, t.c + t.a * (shape[1] - 0.5)) > turn / 2:  # As GDAL's netCDF driver does.
-            return replace(placed, transform=compose(Affine.translation(-turn, 0), t))
+        return _west_of_180(placed, raster, mapping, raster.sizes[x], turn)
     return placed
 
 
@@ -180,9 +182,7 @@ def _in_units_of_crs(placed: Placement, raster: Raster, mapping: Mapping[Any, An
         return placed
     reach = max(np.abs(axis.values).max() for axis in (y, x)) * metres
     # GDAL converts the coordinates of a file that it opens, and leaves their attributes as they were.
-    if reach > mappings.MOST_METRES or any(
-        "rasterio_dtype" in layer.encoding for layer in axes.layers(raster).values()
-    ):
+    if reach > mappings.MOST_METRES or axes.is_from_gdal(raster):
         plain = {
             name: xr.Variable(v.dims, v.values, {k: a for k, a in v.attrs.items() if k != "units"})
             for name, v in placed.coords.items()
@@ -190,6 +190,17 @@ def _in_units_of_crs(placed: Placement, raster: Raster, mapping: Mapping[Any, An
         return replace(placed, coords=plain)
     crs = crs if angle else mappings.mapping_crs(mapping, metres) or crs
     return replace(placed, crs=crs, transform=compose(Affine.scale(metres / unit), placed.transform))
+
+
+def _west_of_180(
+    placed: Placement, raster: Raster, mapping: Mapping[Any, Any], width: int, turn: float
+) -> Placement:
+    """GDAL moves a netCDF file whose longitudes all lie beyond 180 degrees, and leaves a GeoTIFF where it is."""
+    if apply(placed.transform, np.array([0.5, width - 0.5]), 0)[:, 0].min() <= turn / 2:
+        return placed
+    if axes.is_from_gdal(raster) or mapping.get("longitudes") == "as given":
+        return replace(placed, attrs={**placed.attrs, "longitudes": "as given"})
+    return replace(placed, transform=compose(Affine.translation(-turn, 0), placed.transform))
 
 
 def _by_control_points(
@@ -278,8 +289,6 @@ def _warn_of_what_is_unused(
             f"{names[1]!r}. Set one with rio.write_crs, or drop the former with drop_vars to use the latter.",
             DataWarning,
         )
-    elif "rpcs" in mapping:
-        warn("The raster is placed only by RPCs, which are not used. Warp it first.", DataWarning)
 
 
 def _by_first_edition(raster: Raster, y: Hashable, x: Hashable) -> Placement:
