@@ -188,7 +188,10 @@ def _arrow_stream(values: Any) -> np.ndarray:
 
 
 def _variable_values(variable: xr.Variable) -> Any:
-    if not isinstance(variable.dtype, np.dtype):  # Categories and time zones, which NumPy would drop.
+    zoned = isinstance(variable, xr.IndexVariable) and getattr(variable.to_index(), "tz", None) is not None
+    if zoned or not isinstance(
+        variable.dtype, np.dtype
+    ):  # Time zones and categories, which NumPy would drop.
         return variable.to_index()
     return variable.data if variable.chunks and not variable.dtype.hasobject else variable.values
 
