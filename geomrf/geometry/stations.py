@@ -18,7 +18,7 @@ from geomrf.geometry.columns import aligned, as_numbers, find_name
 from geomrf.geometry.edition import FIRST_EDITION, edition
 from geomrf.geometry.file_masks import with_file_masks
 from geomrf.geometry.georeferencing.axes import layers as data_layers
-from geomrf.geometry.georeferencing.mappings import declared_crs
+from geomrf.geometry.georeferencing.mappings import declared_crs, is_mapping
 from geomrf.geometry.georeferencing.placement import implied_crs
 from geomrf.geometry.grid import Grid
 from geomrf.geometry.layers import with_results
@@ -185,18 +185,15 @@ class CubeRows(Rows):
 
     def _station_coords(self) -> dict[Hashable, Any]:
         """What places the stations, where the input holds it among its data or in its attributes."""
-        if not isinstance(self.cube, xr.Dataset):
-            return {}
-        station, axes = next(iter(self.sizes)), {name for pair in _AXES for name in pair} | {"geometry"}
+        station = next(iter(self.sizes))
+        axes = {"geometry", *(name for pair in _AXES for name in pair)}
         found = {
-            name: variable.variable
-            for name, variable in self.cube.data_vars.items()
-            if variable.dims == (station,) and _folded(name) in axes
+            name: layer.variable
+            for name, layer in data_layers(self.cube).items()
+            if layer.dims == (station,) and _folded(name) in axes
         }
-        if (
-            self.crs is not None
-            and self.crs != _stations(xr.Dataset(coords={**self.cube.coords.variables, **found}))[2]
-        ):
+        _, _, kept_crs = _stations(xr.Dataset(coords={**self.cube.coords.variables, **found}))
+        if self.crs is not None and self.crs != kept_crs:
             found["spatial_ref"] = xr.Variable((), 0, {"crs_wkt": self.crs.to_wkt()})
         return found
 
@@ -264,21 +261,14 @@ def station_points(cube: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame | None:
         if station in layer.dims
     }
     dims = dict.fromkeys([station, *(dim for own, _ in columns.values() for dim in own)])
-    labels = {name: coord.variable for name, coord in cube.coords.items() if set(coord.dims) <= set(dims)}
     labels = {
-        name: label
-        for name, label in labels.items()
-        if label.ndim or not {"crs_wkt", "grid_mapping_name"} & set(label.attrs)
+        name: label.to_base_variable()
+        for name, label in cube.coords.variables.items()
+        if set(label.dims) <= set(dims) and name not in columns and not is_mapping(label)
     }
-    table = xr.Dataset(
-        columns, {name: label.to_base_variable() for name, label in labels.items() if name not in columns}
-    ).to_dataframe(list(dims))
-    table = table.reset_index().drop(
-        columns=[name for name in ("geometry",) if name in cube.coords or name in columns]
-    )
-    return gpd.GeoDataFrame(
-        table, geometry=shapely.points(np.repeat(xy, len(table) // len(xy), axis=0)), crs=crs
-    )
+    table = xr.Dataset(columns, labels).to_dataframe(list(dims)).reset_index()
+    points = shapely.points(np.repeat(xy, len(table) // len(xy), axis=0))
+    return gpd.GeoDataFrame(table.drop(columns="geometry", errors="ignore"), geometry=points, crs=crs)
 
 
 def _stations(cube: xr.Dataset | xr.DataArray) -> tuple[Hashable | None, np.ndarray, CRS | None]:

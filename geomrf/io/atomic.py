@@ -34,11 +34,8 @@ def replacing(path: Path, sidecars: Callable[[Path], list[Path]] = lambda path: 
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, scratch)
-        stale = {
-            file: folder / f"old-{file.name[-200:]}-{number}"
-            for number, name in enumerate(names)
-            for file in sidecars(name)
-        }
+        found = [file for name in names for file in sidecars(name)]
+        stale = {file: folder / f"old-{number}{file.suffix}" for number, file in enumerate(found)}
         added = {Path(f"{name}{file.name[3:]}"): file for file in folder.glob("new.*") for name in names}
         _swap(scratch, target, stale, added)
     _flush(target.parent)

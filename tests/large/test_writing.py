@@ -104,6 +104,16 @@ def with_notes(path, mode):
     return database
 
 
+def crash_while_editing(path, mode):
+    def crash():
+        database = with_notes(path, mode)
+        for statement in ("PRAGMA cache_size = 5", "BEGIN", "UPDATE notes SET note = note || note"):
+            database.execute(statement)
+        os._exit(0)
+
+    assert os.waitpid(fork(crash), 0)[1] == 0 and len(names(path.parent)) > 1
+
+
 def state(path):
     with closing(sqlite3.connect(path)) as database:
         assert database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
@@ -114,14 +124,7 @@ def state(path):
 @pytest.mark.parametrize("mode", MODES)
 def test_a_crashed_writer_is_recovered_first(mode, tmp_path):
     path = tmp_path / "a.gpkg"
-
-    def crash():
-        database = with_notes(path, mode)
-        for statement in ("PRAGMA cache_size = 5", "BEGIN", "UPDATE notes SET note = note || note"):
-            database.execute(statement)
-        os._exit(0)
-
-    assert os.waitpid(fork(crash), 0)[1] == 0 and len(names(tmp_path)) > 1
+    crash_while_editing(path, mode)
     geomrf.write(plots(), path, name="second")
     assert state(path) == (["first", "second"], (300, 500))
     with closing(sqlite3.connect(path)) as database:
@@ -172,14 +175,7 @@ def test_processes_can_add_layers_to_one_new_geopackage(tmp_path):
 @pytest.mark.parametrize("mode", ["delete", "wal"])
 def test_the_journal_of_a_deleted_geopackage_is_not_replayed(mode, tmp_path):
     path = tmp_path / "a.gpkg"
-
-    def crash():
-        database = with_notes(path, mode)
-        for statement in ("PRAGMA cache_size = 5", "BEGIN", "UPDATE notes SET note = note || note"):
-            database.execute(statement)
-        os._exit(0)
-
-    os.waitpid(fork(crash), 0)
+    crash_while_editing(path, mode)
     path.unlink()
     geomrf.write(plots(), path)
     assert names(tmp_path) == ["a.gpkg"] and gpd.list_layers(path)["name"].tolist() == ["a"]

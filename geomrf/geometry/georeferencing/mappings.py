@@ -44,19 +44,17 @@ def grid_mapping(raster: Raster, dims: tuple[Hashable, ...]) -> Mapping[Any, Any
     names: list[Hashable] = [name for layer in own for name in pointers(layer) if name in known]
     # Arithmetic drops a layer's pointer, and keeps the variable.
     names = names or (["spatial_ref"] if "spatial_ref" in known else [])
-    names = names or [
-        name for name, variable in known.items() if variable.size == 1 and _is_mapping(variable)
-    ]
+    names = names or [name for name, variable in known.items() if is_mapping(variable)]
     found = [known[name].attrs for name in dict.fromkeys(names)]
     if len(found) > 1:
         _agreed([mapping_crs(attrs) for attrs in found])
     return next(iter(found), {})
 
 
-def _is_mapping(variable: xr.Variable) -> bool:
-    return any(
-        key in variable.attrs for key in (*_WKT_KEYS, "grid_mapping_name", "GeoTransform", *_OTHER_KEYS[1:])
-    )
+def is_mapping(variable: xr.Variable) -> bool:
+    """Whether a variable is only there to hold georeferencing in its attributes."""
+    telling = {*_WKT_KEYS, *_OTHER_KEYS, "grid_mapping_name", "GeoTransform"} - {"crs"}
+    return variable.size == 1 and not telling.isdisjoint(variable.attrs)
 
 
 def declared_crs(raster: Raster, dims: tuple[Hashable, ...]) -> CRS | None:

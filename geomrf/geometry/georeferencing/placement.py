@@ -94,11 +94,8 @@ def _geotransform(mapping: Mapping[Any, Any]) -> Affine | None:
     """GDAL's six numbers, if the grid mapping has them."""
     given = mapping.get("GeoTransform", ())
     try:
-        return _regular(
-            Affine.from_gdal(
-                *map(float, given.replace(",", " ").split() if isinstance(given, str) else given)
-            )
-        )
+        numbers = given.replace(",", " ").split() if isinstance(given, str) else given
+        return _regular(Affine.from_gdal(*map(float, numbers)))
     except (TypeError, ValueError):
         return None
 
@@ -147,15 +144,11 @@ def _by_coordinates(
 
 def _at_corners(by_centres: Affine, stated: Affine) -> bool:
     """Whether the coordinates, taken for centres, lie on the corners of the stated transform's cells."""
+    if stated.b or stated.d:
+        return False
+    same_cells = np.allclose(np.abs([by_centres.a / stated.a, by_centres.e / stated.e]), 1, atol=1e-3)
     position = apply(compose(~stated, by_centres), 0.5, 0.5)
-    steps = (
-        np.array([by_centres.a / stated.a, by_centres.e / stated.e])
-        if stated.is_rectilinear and stated.a
-        else 0
-    )
-    return bool(
-        np.allclose(np.abs(steps), 1, atol=1e-3) and np.abs(position - position.round()).max() < axes.SLACK
-    )
+    return bool(same_cells and np.abs(position - position.round()).max() < axes.SLACK)
 
 
 def _is_picture(placed: Placement, mapping: Mapping[Any, Any]) -> bool:
@@ -172,21 +165,18 @@ def _in_units_of_crs(placed: Placement, raster: Raster, mapping: Mapping[Any, An
     y, x = placed.coords.values()
     unit, metres = crs.axis_info[0].unit_conversion_factor, axes.metres_per_unit(x)
     if angle := _RADIANS.get(axes.text(x.attrs, "units")):
-        heights = (
-            [p.value for p in crs.coordinate_operation.params if "satellite" in p.name.lower()]
-            if crs.coordinate_operation
-            else []
+        parameters = crs.coordinate_operation.params if crs.coordinate_operation else []
+        metres = next(
+            (angle * height.value for height in parameters if "satellite" in height.name.lower()), None
         )
-        metres = angle * heights[0] if heights else None
     if metres is None or metres == 1 or np.isclose(metres, unit, rtol=1e-3):
         return placed
     reach = max(np.abs(axis.values).max() for axis in (y, x)) * metres
     # GDAL converts the coordinates of a file that it opens, and leaves their attributes as they were.
     if reach > mappings.MOST_METRES or axes.is_from_gdal(raster):
-        plain = {
-            name: xr.Variable(v.dims, v.values, {k: a for k, a in v.attrs.items() if k != "units"})
-            for name, v in placed.coords.items()
-        }
+        plain = {name: axis.to_base_variable().copy() for name, axis in placed.coords.items()}
+        for axis in plain.values():
+            axis.attrs.pop("units", None)
         return replace(placed, coords=plain)
     crs = crs if angle else mappings.mapping_crs(mapping, metres) or crs
     return replace(placed, crs=crs, transform=compose(Affine.scale(metres / unit), placed.transform))
@@ -222,12 +212,10 @@ def _by_control_points(
 def _by_geolocation(raster: Raster, y: Hashable, x: Hashable, crs: CRS | None) -> Placement | None:
     """Two-dimensional longitudes and latitudes, which often lie on an even grid in some CRS."""
     names, known = axes.geolocation_names(raster, (y, x)), axes.variables(raster)
-    # Among the data and unmarked, they may be covariates on any scale.
-    if not names or (
-        y in known
-        and names[0] not in raster.coords
-        and not {"units", "standard_name"} & set(known[names[0]].attrs)
-    ):
+    if not names:
+        return None
+    marked = names[0] in raster.coords or {"units", "standard_name"} & set(known[names[0]].attrs)
+    if y in known and not marked:  # They may be covariates, on any scale.
         return None
     coords = {
         name: known[name].isel({dim: 0 for dim in known[name].dims if dim not in (y, x)}) for name in names

@@ -62,7 +62,9 @@ def errors_at_limits(found: Maximum) -> np.ndarray:
     return np.where(found.at_limit, errors, np.nan)
 
 
-def small_sample_terms(posterior: Posterior, theta_covariance: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+def small_sample_terms(
+    posterior: Posterior, theta_covariance: np.ndarray, contrasts: np.ndarray
+) -> np.ndarray:
     """For each row of ``contrasts`` of beta, a factor for its standard error and Satterthwaite's degrees of freedom.
 
     The factor is the change after one step from the likelihood's maximum towards the restricted likelihood's. With
