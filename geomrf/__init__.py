@@ -10,11 +10,11 @@ from geomrf._errors import DataWarning, FitWarning, GeomrfWarning, InputError, L
 from geomrf._version import __version__
 
 _HOMES = {
-    "Ising": "lattice.ising",
-    "Autologistic": "lattice.autologistic",
-    "AutoNormal": "lattice.autonormal",
-    "BivariateMRF": "lattice.bivariate.estimator",
-    "SpatialBetaBinomial": "lattice.beta_binomial.estimator",
+    "Ising": "lattice.families.binary.estimator",
+    "Autologistic": "lattice.families.binary.estimator",
+    "AutoNormal": "lattice.families.gaussian.estimator",
+    "BivariateMRF": "lattice.families.bivariate.estimator",
+    "SpatialBetaBinomial": "lattice.families.beta_binomial.estimator",
     "GibbsProcess": "points.gibbs.estimator",
     "ClusterProcess": "points.cluster.em_estimator",
     "BayesianClusterProcess": "points.cluster.bayesian_estimator",
@@ -22,7 +22,7 @@ _HOMES = {
     "DistanceBand": "geometry.rules",
     "KNN": "geometry.rules",
     "compare": "_comparison",
-    "s_value": "lattice.dependence",
+    "s_value": "lattice.s_value",
     "load": "_loading",
     "write": "_export",
 }

@@ -10,8 +10,7 @@ import shapely
 
 from geomrf._errors import InputError, warn
 from geomrf.base import SpatialEstimator
-from geomrf.lattice.beta_binomial.counts import read_trials
-from geomrf.lattice.data import LatticeData
+from geomrf.lattice.data.reading import LatticeData
 from geomrf.surfaces.stations.network import Network
 
 
@@ -80,14 +79,12 @@ class _Observations(NamedTuple):
 def _observations(model: SpatialEstimator) -> _Observations:
     data = model._data
     if isinstance(data, LatticeData):
-        kinds = ["a continuous" if one.classes is None else "a binary" for one in data.variables]
+        kinds = [one.kind.adjective for one in data.variables]
         values, positions = np.column_stack([one.values for one in data.variables]), data.lattice.positions
         seen = ~np.isnan(values).all(axis=1)
-        if hasattr(model, "trials"):
-            kinds, values = (
-                ["a count"],
-                np.column_stack([values, read_trials(data, model.trials, needed=False)]),
-            )
+        values = np.column_stack(
+            [values, *(more for one in data.variables for more in one.kind.companions(data))]
+        )
         orders = _orders(values[seen], positions[seen], data.sites.index)
         return _Observations(f"{' and '.join(kinds)} response", [values[seen], *orders])
     if isinstance(data, Network):

@@ -7,8 +7,9 @@ import pytest
 from scipy import integrate, optimize, special
 
 from geomrf.inference import chains, monte_carlo_likelihood, stochastic_approximation
+from geomrf.inference.newton import ParameterBounds
 from geomrf.inference.path_sampling import integrate_path
-from geomrf.inference.simulation import Draws, Space
+from geomrf.inference.simulation import Draws
 
 ENGINES = [stochastic_approximation.maximise, monte_carlo_likelihood.maximise]
 
@@ -18,7 +19,7 @@ class Counts:
 
     def __init__(self, counts, lower=-np.inf):
         self.counts, self.rng = np.array([counts], float), np.random.default_rng(0)
-        self.space = Space(np.ones(len(counts)), lower)
+        self.bounds = ParameterBounds(np.ones(len(counts)), lower)
 
     def feasible(self, theta):
         return True
@@ -32,7 +33,7 @@ class Counts:
 class Shape:
     """The density exp(-x ** theta) on x > 0, which has no sufficient statistic."""
 
-    space = Space(np.array([0.5]))
+    bounds = ParameterBounds(np.array([0.5]))
 
     def __init__(self):
         self.rng = np.random.default_rng(0)
@@ -56,7 +57,7 @@ class Shape:
 class Noisy:
     """A latent normal mean of 100 values, each seen through noise of variance 4: 80% of the information is lost."""
 
-    space = Space(np.ones(1))
+    bounds = ParameterBounds(np.ones(1))
 
     def __init__(self):
         self.rng = np.random.default_rng(0)
@@ -92,6 +93,30 @@ def test_no_sufficient_statistic(maximise):
 @pytest.mark.parametrize("maximise", ENGINES)
 def test_latent_values(maximise):
     assert_found(maximise(Noisy(), np.array([-5.0])), 3.0, np.sqrt([5 / 100]))
+
+
+class NoisyWithExactModel(Noisy):
+    def simulate(self, theta, n_sweeps):
+        return Draws(100 * theta[None], super().simulate(theta, n_sweeps).data, np.array([[100.0]]))
+
+
+@pytest.mark.parametrize("maximise", ENGINES)
+def test_an_exact_model_side_saves_sweeps(maximise):
+    exact, simulated = (maximise(model(), np.array([-5.0])) for model in (NoisyWithExactModel, Noisy))
+    assert_found(exact, 3.0, np.sqrt([5 / 100]))
+    assert exact.n_sweeps < simulated.n_sweeps
+
+
+class ExactCounts(Counts):
+    def simulate(self, theta, n_sweeps):
+        chance = special.expit(theta)
+        return Draws(1000 * chance[None], self.counts, np.diag(1000 * chance * (1 - chance)))
+
+
+@pytest.mark.parametrize("maximise", ENGINES)
+def test_both_sides_may_be_exact(maximise):
+    fit = maximise(ExactCounts([300, 950]), np.array([5.0, -5.0]))
+    assert_found(fit, special.logit([0.3, 0.95]), 1 / np.sqrt([210, 47.5]))
 
 
 @pytest.mark.parametrize("maximise", ENGINES)

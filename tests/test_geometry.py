@@ -13,7 +13,7 @@ import geomrf
 from geomrf.geometry.columns import aligned, as_binary, as_numbers
 from geomrf.geometry.neighbors import build_lattice
 from geomrf.geometry.sites import as_sites
-from geomrf.lattice.spectrum import Spectrum
+from geomrf.lattice.data.spectrum import Spectrum
 from tests.layers import graph_of, grid_weights, raster
 
 seeds = st.integers(0, 10_000)
@@ -41,7 +41,7 @@ def test_stencils_and_their_spectra(rows, columns, queen, torus, full, seed):
     )
     weights = grid_weights(mask, queen, torus)
     assert np.array_equal(lattice.matrix.toarray(), weights)
-    assert np.sort(Spectrum(lattice).eigenvalues) == pytest.approx(np.linalg.eigvalsh(weights), abs=1e-9)
+    assert np.sort(Spectrum(lattice).eigenvalues[0]) == pytest.approx(np.linalg.eigvalsh(weights), abs=1e-9)
 
 
 @given(st.integers(3, 40), seeds)

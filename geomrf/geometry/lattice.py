@@ -1,5 +1,6 @@
 """The sites of a model and the weights between them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -8,20 +9,66 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from geomrf._errors import InputError
 from geomrf._jit import njit
+
+#: The steps, as rows down and columns across, that make up each direction on a grid.
+DIRECTIONS = {
+    "x": ((0, -1), (0, 1)),
+    "y": ((-1, 0), (1, 0)),
+    "diagonal": ((-1, -1), (-1, 1), (1, -1), (1, 1)),
+}
+_POWER_ITERATIONS = 12
+
+
+class Neighborhood(NamedTuple):
+    """Classes of links on a grid, each a set of `DIRECTIONS`. A model has one dependence for each class."""
+
+    name: str
+    classes: tuple[tuple[str, ...], ...]
+
+    @property
+    def directions(self) -> list[str]:
+        """Those of all the classes."""
+        return [direction for members in self.classes for direction in members]
+
+    @property
+    def membership(self) -> np.ndarray:
+        """Ones and zeros, with a row for each class and a column for each of `DIRECTIONS`."""
+        return np.array([[name in members for name in DIRECTIONS] for members in self.classes], float)
+
+    def by_direction(self) -> Self:
+        """The same links, with a class for each direction."""
+        return self._replace(classes=tuple((direction,) for direction in self.directions))
+
+
+ROOK = Neighborhood("rook", (("x", "y"),))
+QUEEN = Neighborhood("queen", (("x", "y", "diagonal"),))
+
+#: The row pointers, column indices and weights of a sparse matrix, for kernels.
+Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Stencil(NamedTuple):
     """Neighbours on a grid, with no adjacency list. The sites are the true cells of ``mask``, row by row."""
 
     mask: np.ndarray
-    queen: bool
+    neighborhood: Neighborhood
     torus: bool
 
     @property
     def wraps(self) -> tuple[bool, bool]:
         """Whether each axis is joined end to end. With one or two cells, the ends are no new neighbours."""
         return self.torus and self.mask.shape[0] > 2, self.torus and self.mask.shape[1] > 2
+
+    def weights(self, directions: Iterable[str]) -> sparse.csr_array:
+        """The links in these directions, each of weight one."""
+        count = np.count_nonzero(self.mask)
+        numbers = np.full(self.mask.shape, -1, np.int32)
+        numbers[self.mask] = np.arange(count)
+        steps = np.array(sorted(step for direction in directions for step in DIRECTIONS[direction]))
+        indices, pointers = _stencil_lists(numbers, count, steps, *self.wraps)
+        return sparse.csr_array((np.ones(len(indices)), indices, pointers), shape=(count, count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +95,48 @@ class Lattice:
     def matrix(self) -> sparse.csr_array:
         """The symmetric weights, with an empty diagonal and 32-bit indices."""
         if isinstance(self.links, Stencil):
-            numbers = np.full(self.links.mask.shape, -1, np.int32)
-            numbers[self.links.mask] = np.arange(len(self))
-            indices, pointers = _stencil_lists(numbers, len(self), self.links.queen, *self.links.wraps)
-            weights = np.ones(len(indices))
-        else:
-            self.links.sort_indices()
-            weights, indices, pointers = self.links.data, self.links.indices, self.links.indptr
-        parts = (weights.astype(float, copy=False), indices.astype(np.int32), pointers.astype(np.int32))
-        return sparse.csr_array(parts, shape=(len(self), len(self)))
+            return self.links.weights(self.links.neighborhood.directions)
+        self.links.sort_indices()
+        pointers, indices, weights = as_links(self.links)
+        return sparse.csr_array((weights, indices, pointers), shape=(len(self), len(self)))
 
     @property
-    def lists(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The row pointers, column indices and weights of `matrix`, for kernels."""
-        return self.matrix.indptr, self.matrix.indices, self.matrix.data
+    def lists(self) -> Links:
+        """`matrix` for kernels."""
+        return as_links(self.matrix)
+
+    @property
+    def n_classes(self) -> int:
+        """The number of classes of links."""
+        return 1 if self.stencil is None else len(self.stencil.neighborhood.classes)
+
+    @cached_property
+    def class_matrices(self) -> list[sparse.csr_array]:
+        """The weights of each class of links. They add up to `matrix`."""
+        if self.stencil is None or self.n_classes == 1:
+            return [self.matrix]
+        return [self.stencil.weights(members) for members in self.stencil.neighborhood.classes]
+
+    @cached_property
+    def class_lists(self) -> Links:
+        """`class_matrices`, one below the other, for kernels."""
+        return self.lists if self.n_classes == 1 else as_links(sparse.vstack(self.class_matrices, "csr"))
+
+    def class_names(self, stem: str) -> list[str]:
+        """A parameter's name for each class of links, such as ``eta`` alone or ``eta_x`` and ``eta_y``."""
+        if self.stencil is None or self.n_classes == 1:
+            return [stem]
+        return ["_".join([stem, *members]) for members in self.stencil.neighborhood.classes]
+
+    def neighbour_sums(self, values: np.ndarray) -> np.ndarray:
+        """The weighted sums of ``values`` over each site's neighbours, with a first axis for the classes."""
+        sums = [weights @ values for weights in self.class_matrices]
+        return sums[0][None] if len(sums) == 1 else np.stack(sums)
+
+    def weighted(self, coefficients: np.ndarray) -> sparse.csr_array:
+        """The weights, with each class multiplied by its coefficient."""
+        first, *others = (c * weights for c, weights in zip(coefficients, self.class_matrices, strict=True))
+        return sum(others, first)
 
     def surrounded(self, chosen: np.ndarray) -> np.ndarray:
         """Which of the ``chosen`` sites have only chosen neighbours."""
@@ -81,6 +156,38 @@ class Lattice:
     def typical_degree(self) -> float:
         """The mean of `degree` over the sites that have neighbours."""
         return float(self.degree.sum() / np.count_nonzero(self.degree)) if self.matrix.nnz else 1.0
+
+    @cached_property
+    def class_degrees(self) -> np.ndarray:
+        """The part of `typical_degree` that each class holds."""
+        return np.array([one.sum() for one in self.class_matrices]) / max(np.count_nonzero(self.degree), 1)
+
+    @cached_property
+    def strongest_weight(self) -> float:
+        """The largest weight of a link."""
+        return float(self.matrix.data.max(initial=0))
+
+    @cached_property
+    def densest_degree(self) -> float:
+        """The degree where the weights are densest: a close upper bound of their largest eigenvalue."""
+        if self.stencil is not None or not self.matrix.nnz:
+            return float(self.degree.max())
+        # The ratios of Collatz and Wielandt. Adding the mean degree stops them from oscillating.
+        vector = np.ones(len(self))
+        for _ in range(_POWER_ITERATIONS):
+            vector = vector + self.matrix @ vector / self.typical_degree
+        return float(np.max(self.matrix @ vector / vector))
+
+    def by_direction(self) -> Self:
+        """The same grid, with a class of links for each direction."""
+        if self.stencil is None:
+            raise InputError(
+                "directional=True needs a raster, or cells or points on a regular grid, with rook or queen "
+                f"neighbours; these sites have '{self.description}'."
+            )
+        return replace(
+            self, links=self.stencil._replace(neighborhood=self.stencil.neighborhood.by_direction())
+        )
 
     def subset(self, keep: np.ndarray) -> Self:
         """The sites where ``keep`` is true, with the links among them."""
@@ -109,26 +216,29 @@ class Lattice:
         return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
 
 
+def as_links(matrix: sparse.csr_array) -> Links:
+    """A sparse matrix in the types that kernels are compiled for."""
+    pointers, indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return pointers, indices, matrix.data.astype(float, copy=False)
+
+
 @njit
 def _stencil_lists(
-    numbers: np.ndarray, count: int, queen: bool, wrap_rows: bool, wrap_columns: bool
+    numbers: np.ndarray, count: int, steps: np.ndarray, wrap_rows: bool, wrap_columns: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     height, width = numbers.shape
-    indices = np.empty(count * (8 if queen else 4), np.int32)
+    indices = np.empty(count * len(steps), np.int32)
     pointers = np.zeros(count + 1, np.int32)
     filled = 0
     for row in range(height):
         for column in range(width):
             if numbers[row, column] < 0:
                 continue
-            for down in range(-1, 2):
-                i = (row + down) % height if wrap_rows else row + down
-                for across in range(-1, 2):
-                    if (down == 0 and across == 0) or (down != 0 and across != 0 and not queen):
-                        continue
-                    j = (column + across) % width if wrap_columns else column + across
-                    if 0 <= i < height and 0 <= j < width and numbers[i, j] >= 0:
-                        indices[filled] = numbers[i, j]
-                        filled += 1
+            for step in range(len(steps)):
+                i = (row + steps[step, 0]) % height if wrap_rows else row + steps[step, 0]
+                j = (column + steps[step, 1]) % width if wrap_columns else column + steps[step, 1]
+                if 0 <= i < height and 0 <= j < width and numbers[i, j] >= 0:
+                    indices[filled] = numbers[i, j]
+                    filled += 1
             pointers[numbers[row, column] + 1] = filled
     return indices[:filled], pointers

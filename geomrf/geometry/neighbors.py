@@ -304,4 +304,4 @@ def _reading_order(xy: np.ndarray) -> np.ndarray:
 def grid_words(stencil: Stencil) -> str:
     """A stencil, for a summary."""
     rows, columns = stencil.mask.shape
-    return f"{'queen' if stencil.queen else 'rook'} on a {rows} x {columns} {'torus' if stencil.torus else 'grid'}"
+    return f"{stencil.neighborhood.name} on a {rows} x {columns} {'torus' if stencil.torus else 'grid'}"

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from geomrf.geometry.lattice import Lattice, Stencil
+from geomrf.geometry.lattice import QUEEN, ROOK, Lattice, Stencil
 
 _POINT_SLACK = 0.15  # How far, in steps, a surveyed point may lie from its node.
 MOST_CELLS_PER_SITE = 200
@@ -79,7 +79,7 @@ def on_grid(frame: Frame, cells: np.ndarray, queen: bool, torus: bool) -> Lattic
 
 def stencil_of(mask: np.ndarray, queen: bool, torus: bool) -> Stencil:
     """Rook or queen neighbours among the true cells."""
-    return Stencil(mask, queen, torus)
+    return Stencil(mask, QUEEN if queen else ROOK, torus)
 
 
 def _turn(xy: np.ndarray, angle: float) -> np.ndarray:

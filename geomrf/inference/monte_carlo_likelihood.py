@@ -5,24 +5,32 @@ those draws. Where ``U`` is not linear in theta, the ratio is that of its second
 until the step is so short that the remainder is negligible.
 """
 
-import numpy as np
-from scipy.special import softmax
+from typing import NamedTuple
 
-from geomrf.inference.simulation import (
-    Draws,
-    MonteCarloFit,
-    Simulator,
-    invert,
-    mean_covariance,
-    move,
-    newton_step,
-    safeguard,
-)
-from geomrf.inference.stochastic_approximation import Run
+import numpy as np
+
+from geomrf.inference import newton
+from geomrf.inference.simulation import Draws, MonteCarloFit, Simulator, mean_covariance, monte_carlo_error
+from geomrf.inference.stochastic_approximation import LONGEST_FINAL_STEP, Average, Search
 from geomrf.inference.tasks import progress_bar
 
 _MOST_CYCLES = 30
-_LEAST_EFFECTIVE_SHARE = 0.3  # No step may leave a smaller share of the sample effective.
+_FIRST_BATCHES = 8
+# Shares of the sample that stay effective after a step:
+_LEAST_SHARE = 0.3  # No step may leave less.
+_NEARBY_SHARE = 0.6  # With more, the next cycle is worth its full size.
+_FINAL_SHARE = 0.9  # With more, the expansion of U is as good as exact.
+
+
+class _Tilted(NamedTuple):
+    """Rows reweighted by ``exp(rows @ shift)``."""
+
+    log_mean_weight: float
+    mean: np.ndarray
+    covariance: np.ndarray
+    #: The Monte Carlo covariance of ``mean``.
+    noise: np.ndarray
+    effective_share: float
 
 
 def maximise(
@@ -37,63 +45,77 @@ def maximise(
     """Find the maximum likelihood estimate to within ``precision`` standard errors of Monte Carlo error."""
     with progress_bar(show, "Monte Carlo likelihood", unit=" sweeps") as bar:
         # Importance sampling reaches about one standard error, so something else must bring it that close.
-        run = Run(model, np.array(start, float), least_batch, max_sweeps, bar)
-        if not run.approach():
-            return run.give_up()
-        batches, converged = 8, False
+        search = Search(model, start, least_batch, max_sweeps, bar)
+        if not search.stage_one():
+            return search.give_up()
+        batches = _FIRST_BATCHES
         for _ in range(_MOST_CYCLES):
-            parts = []
-            for _ in range(batches):
-                parts.append(model.simulate(run.theta, run.batch))
-                bar.update(run.batch)
-            run.sweeps += batches * run.batch
-            chains, given, curvatures = zip(*parts, strict=True)
-            data = given[0] if len(given[0]) == 1 else np.concatenate(given)
-            draws = Draws(np.concatenate(chains), data, np.mean(curvatures, axis=0))
-            theta, information, noise, fixed, share = _climb(model, run.theta, draws)
-            inverse = invert(information, ~fixed)
-            errors = np.diag(inverse @ noise @ inverse)[~fixed] / np.diag(inverse)[~fixed]
-            criterion = float(np.max(errors, initial=0))
-            # Where the maximum lies at infinity, the step stays long however flat the likelihood gets.
-            near = share > 0.9 and bool(np.max(np.abs(theta - run.theta) / model.space.scale) <= 0.25)
-            run.theta = theta
-            run.record(2, theta, criterion)
-            converged = near and criterion <= precision**2
-            if converged or run.sweeps > max_sweeps:
+            top, share = _maximise_ratio(model, search.theta, _simulate(search, batches))
+            near = (
+                share > _FINAL_SHARE and model.bounds.length(top.theta - search.theta) <= LONGEST_FINAL_STEP
+            )
+            search.theta = top.theta
+            search.record(2, top.theta, top.criterion)
+            converged = near and top.criterion <= precision**2
+            if converged or search.sweeps > max_sweeps:
                 break
-            if share > 0.6:
-                batches = int(batches * np.clip(np.nan_to_num(1.3 * criterion / precision**2), 1, 30))
-                batches = min(batches, max_sweeps // run.batch + 1)
-        return run.result(theta, information, noise, fixed, converged)
+            if share > _NEARBY_SHARE:
+                growth = np.clip(np.nan_to_num(1.3 * top.criterion / precision**2), 1, 30)
+                batches = min(int(batches * growth), max_sweeps // search.batch + 1)
+        return search.result(top, converged)
 
 
-def _climb(
-    model: Simulator, reference: np.ndarray, draws: Draws
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-    """The maximum within reach, its information, score noise and limits, and the effective share there."""
-    theta = reference
-    curvature = draws.curvature + np.zeros((len(theta), len(theta)))
-    for _ in range(50):
-        expected, complete, model_noise, share = _tilt(draws.model, theta - reference)
-        observed, missing, data_noise, data_share = _tilt(draws.data, theta - reference)
-        information, share = complete - missing + curvature, min(share, data_share)
-        metric = safeguard(information, complete, 1e-3, model.space.scale)
-        score = observed - expected - curvature @ (theta - reference)
-        step, fixed = newton_step(metric, score, theta, model.space)
-        length = np.sqrt(step @ complete @ step)
-        if length < 1e-6 or share < _LEAST_EFFECTIVE_SHARE:
-            break
-        theta = move(model, theta, step / max(1, 2 * length, np.max(np.abs(step) / model.space.scale)))
-    else:
-        share = 0.0
-    return theta, information, model_noise + data_noise, fixed, share
+def _simulate(search: Search, batches: int) -> Draws:
+    parts = []
+    for _ in range(batches):
+        parts.append(search.model.simulate(search.theta, search.batch))
+        search.sweeps += search.batch
+        search.bar.update(search.batch)
+    *sides, curvatures = zip(*parts, strict=True)
+    model, data = (side[0] if len(side[0]) == 1 else np.concatenate(side) for side in sides)
+    return Draws(model, data, np.mean(curvatures, axis=0) + np.zeros((model.shape[1],) * 2))
 
 
-def _tilt(rows: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The importance-weighted mean and covariance, the noise of that mean, and the effective share."""
-    origin, rows = rows[0], rows - rows[0]  # So that a frozen chain has a variance of exactly zero.
-    weights = softmax(rows @ shift)
+def _maximise_ratio(model: Simulator, reference: np.ndarray, draws: Draws) -> tuple[Average, float]:
+    """The maximum within reach of the draws, and their effective share there; zero if it is no maximum."""
+    origin = draws.data[0]  # Measured from here, the rows give a small ratio without cancellation.
+
+    def log_ratio(theta: np.ndarray) -> newton.Expansion:
+        shift = theta - reference
+        free, given = _tilt(draws.model - origin, shift), _tilt(draws.data - origin, shift)
+        # No step covers more than half of the way to an open limit.
+        beyond = np.clip(theta + shift, model.bounds.lower, model.bounds.upper)
+        if min(free.effective_share, given.effective_share) < _LEAST_SHARE or not model.feasible(beyond):
+            return newton.out_of_reach(len(theta))
+        bend = np.dot(draws.curvature, shift)
+        information = free.covariance - given.covariance + draws.curvature
+        complete = free.covariance + draws.known_covariance
+        return newton.Expansion(
+            given.log_mean_weight - free.log_mean_weight - shift @ bend / 2,
+            given.mean - free.mean - bend,
+            newton.safeguard(information, complete, 1e-3, model.bounds.scale),
+        )
+
+    top = newton.maximise(log_ratio, reference, model.bounds, least_gain=1e-9)
+    free, given = _tilt(draws.model, top.theta - reference), _tilt(draws.data, top.theta - reference)
+    information = free.covariance - given.covariance + draws.curvature
+    noise = free.noise + given.noise
+    inverse = newton.invert(information, ~top.on_boundary)
+    error = monte_carlo_error(inverse, noise, information[None], top.on_boundary)
+    share = min(free.effective_share, given.effective_share) if top.converged else 0.0
+    return Average(top.theta, information, noise, top.on_boundary, error), share
+
+
+def _tilt(rows: np.ndarray, shift: np.ndarray) -> _Tilted:
+    origin = rows[0]
+    rows = rows - origin  # So that a frozen chain has a variance of exactly zero.
+    logs = rows @ shift
+    weights = np.exp(logs - logs.max())
+    log_mean = origin @ shift + logs.max() + np.log(weights.mean())
+    weights /= weights.sum()
     mean = weights @ rows
     weighted = (rows - mean) * weights[:, None]
     share = 1 / (len(rows) * weights @ weights)
-    return origin + mean, weighted.T @ (rows - mean), mean_covariance(weighted * len(rows)), float(share)
+    return _Tilted(
+        log_mean, origin + mean, weighted.T @ (rows - mean), mean_covariance(weighted * len(rows)), share
+    )

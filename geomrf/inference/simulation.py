@@ -5,40 +5,37 @@ mean of the gradient of ``U`` given the data, less that mean under the model. No
 needed.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import eigh
-from scipy.optimize import lsq_linear
+
+from geomrf.inference.newton import ParameterBounds
 
 
 class Draws(NamedTuple):
     """Gradients of ``U`` along persistent chains at one ``theta``. A term free of ``x`` may be left out."""
 
-    #: A row per sweep under the model.
+    #: A row per sweep under the model; one row, the mean, if the model side is known exactly.
     model: np.ndarray
     #: A row per sweep of the latent values given the data; one row if nothing is latent.
     data: np.ndarray
     #: The mean Hessian of ``U`` under the model, less that given the data. Zero if ``U`` is linear in theta.
     #: Leaving it out gives the expected information in place of the observed one.
+    #: If the model side is known exactly, add the covariance of the gradient under the model.
     curvature: np.ndarray | float = 0.0
 
-
-@dataclass(frozen=True)
-class Space:
-    """The parameter space. An estimate may lie on ``lower`` or ``upper``."""
-
-    #: For each parameter, a change that alters the model markedly but not wildly. No step is longer.
-    scale: np.ndarray
-    lower: np.ndarray | float = -np.inf
-    upper: np.ndarray | float = np.inf
+    @property
+    def known_covariance(self) -> np.ndarray | float:
+        """What stands in for the spread of the model's rows where there is only one."""
+        return self.curvature if len(self.model) == 1 else 0.0
 
 
 class Simulator(Protocol):
     """A model with its data and its chains."""
 
-    space: Space
+    @property
+    def bounds(self) -> ParameterBounds:
+        """The limits of the parameters. No step is longer than their scale."""
 
     def feasible(self, theta: np.ndarray) -> bool:
         """Whether the model exists at ``theta``, for limits that are open or are not a box."""
@@ -84,54 +81,28 @@ def chain_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return mean, centred.T @ centred / len(rows) + noise, noise
 
 
-def safeguard(information: np.ndarray, complete: np.ndarray, floor: float, scale: np.ndarray) -> np.ndarray:
-    """A positive definite stand-in for a noisy information matrix.
+def monte_carlo_error(
+    inverse: np.ndarray, noise: np.ndarray, informations: np.ndarray, on_boundary: np.ndarray
+) -> float:
+    """The worst squared Monte Carlo error of an estimate, in squared standard errors.
 
-    In each direction it is at least the share ``floor`` of ``complete``, the covariance under the model.
+    ``inverse`` is the inverse information, ``noise`` the covariance of the simulated score, and
+    ``informations`` a run of estimates of the information. The standard errors must be precise too: a relative
+    error in one counts half as much as an error in an estimate, and so one in a variance a quarter.
     """
-    units = np.outer(scale, scale)
-    metric = complete * units
-    metric = metric + np.diag(1e-9 * np.diag(metric) + 1e-9)  # A frozen chain has no variance at all.
-    shares, directions = eigh(information * units, metric, check_finite=False)
-    back = metric @ directions
-    return (back * np.maximum(np.abs(shares), floor)) @ back.T / units
-
-
-def newton_step(
-    information: np.ndarray, score: np.ndarray, theta: np.ndarray, space: Space
-) -> tuple[np.ndarray, np.ndarray]:
-    """The step to the top of the quadratic inside the box, and which parameters it leaves on a limit."""
-    size = np.sqrt(np.diag(information))
-    balanced = information / np.outer(size, size)
-    step = np.linalg.solve(balanced, score / size) / size
-    low, high = space.lower - theta, space.upper - theta
-    if np.all((step >= low) & (step <= high)):
-        return step, np.zeros(len(theta), bool)
-    root = np.linalg.cholesky(balanced)
-    found = lsq_linear(root.T, np.linalg.solve(root, score / size), (low * size, high * size), method="bvls")
-    return np.clip(found.x / size, low, high), found.active_mask != 0
+    variances = np.diag(inverse)[~on_boundary]
+    of_estimates = np.diag(inverse @ noise @ inverse)[~on_boundary] / variances
+    relative = np.einsum("ij,kjl,li->ki", inverse, informations, inverse)[:, ~on_boundary] / variances
+    return float(np.max([*of_estimates, *np.diag(mean_covariance(relative)) / 4**2], initial=0))
 
 
 def move(model: Simulator, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Take ``step``, halved until it covers no more than half of the way to an open limit."""
-    space = model.space
+    bounds = model.bounds
     for _ in range(60):
-        if model.feasible(np.clip(theta + 2 * step, space.lower, space.upper)):
-            target = np.clip(theta + step, space.lower, space.upper)
+        if model.feasible(np.clip(theta + 2 * step, bounds.lower, bounds.upper)):
+            target = np.clip(theta + step, bounds.lower, bounds.upper)
             if model.feasible(target):
                 return target
         step = step / 2
     return theta
-
-
-def invert(information: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
-    """The inverse over the ``free`` parameters and zero for the others; NaN if not positive definite."""
-    block = np.ix_(*[np.ones(len(information), bool) if free is None else free] * 2)
-    inverse, part = np.zeros_like(information), information[block]
-    if not (np.all(np.isfinite(part)) and np.all(np.diag(part) > 0)):
-        return inverse + np.nan
-    units = np.sqrt(np.outer(np.diag(part), np.diag(part)))
-    if part.size and np.linalg.eigvalsh(part / units)[0] < 1e-13:
-        return inverse + np.nan
-    inverse[block] = np.linalg.inv(part / units) / units
-    return inverse

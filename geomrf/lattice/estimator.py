@@ -1,10 +1,10 @@
 """What the estimators on lattices share: reading layers, predicting, sampling, reporting and plotting."""
 
 import copy
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from geomrf._errors import (
     check_between,
     check_choice,
     check_count,
-    name_some,
     recording,
 )
 from geomrf._plotting import draw_estimates, draw_map, draw_trace, panels
@@ -23,22 +22,33 @@ from geomrf.base import SpatialEstimator, check_params
 from geomrf.geometry.weights import to_graph
 from geomrf.inference import bootstrap
 from geomrf.inference.random import stream
-from geomrf.lattice.chunked import ChunkedData, can_stream, lazy_results, read_chunked
-from geomrf.lattice.data import LatticeData, Response, Spec, read_for_fit, read_new, read_template
+from geomrf.lattice.data.chunks import ChunkedData, LazyLayout, can_stream, lazy_results, read_chunked
+from geomrf.lattice.data.reading import LatticeData, Response, Spec, read_for_fit, read_new, read_template
+from geomrf.lattice.results import Details
+
+if TYPE_CHECKING:
+    from libpysal.graph import Graph
+    from matplotlib.figure import Figure
 
 MOST_SAMPLED_VALUES = 500_000_000
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class LatticeEstimator(SpatialEstimator):
-    """A family supplies `_responses`, `_names`, ``_fit``, `_results` and `_draws`."""
+    """The options are fields. A subclass supplies `_responses`, `_names`, ``_fit``, `_results` and `_draws`."""
 
     #: Whether, where all responses are observed, `_results` at a site need only its neighbours.
     _local: ClassVar[bool] = False
-    neighbors: Any
-    boundary: str
-    missing: str
-    tolerance: float
-    study_area: Any
+
+    neighbors: object = "auto"
+    boundary: str = "free"
+    missing: str = "drop"
+    tolerance: float = 0.0
+    study_area: Hashable = None
+    groups: Hashable = None
+    random_state: int | np.random.Generator | None = None
+    n_jobs: int | None = None
+    progress: bool | str = "auto"
 
     def _responses(self) -> list[Response]:
         """What the model asks of each response. Check the model's own options here."""
@@ -60,11 +70,12 @@ class LatticeEstimator(SpatialEstimator):
 
     @property
     def _spec(self) -> Spec:
-        return Spec(
-            self._responses(), self.neighbors, self.boundary, self.missing, self.tolerance, self.study_area
-        )
+        options = self._options
+        check_choice("directional", options.get("directional", False), (False, True))
+        reading = {name: options[name] for name in Spec._fields if name in options}
+        return Spec(self._with_options(options)._responses(), **reading)
 
-    def _prepare(self, X: Any, y: Any) -> Any:
+    def _prepare(self, X: Any, y: Any) -> LatticeData | ChunkedData:
         by_blocks = self._fits_by_blocks() and can_stream(X, self._spec)
         return (read_chunked if by_blocks else read_for_fit)(X, y, self._spec)
 
@@ -81,22 +92,23 @@ class LatticeEstimator(SpatialEstimator):
     def _data(self) -> LatticeData:
         if isinstance(self._outline, LatticeData):
             return self._outline
-        with recording(silent=True):
+        with recording(silent=True), self._reading():
             return self._once("whole", lambda: read_for_fit(*self._given, self._spec))
 
     def _read(self, X: Any, y: Any = None) -> LatticeData:
         if X is None and y is None:
             return self._data
         X, fitted = self._given[0] if X is None else X, self._outline
-        if isinstance(fitted, ChunkedData):
+        with self._reading():
+            if isinstance(fitted, LatticeData):
+                return read_new(X, y, self._spec, fitted)
             return read_new(X, y, self._spec, fitted.pilot, whole=False)
-        return read_new(X, y, self._spec, fitted)
 
-    def _predicted(self, X: Any, y: Any = None) -> tuple[Any, dict[str, Any]]:
+    def _predicted(self, X: Any, y: Any = None) -> tuple[LatticeData | LazyLayout, dict[str, np.ndarray]]:
         layer, response = self._given if X is None and y is None else (self._given[0] if X is None else X, y)
         if self._local and can_stream(layer, self._spec):
             light = copy.copy(self)  # What goes to the workers has the estimates, but not the data.
-            light._adopt(self._fitted[0], (None, None), None, replace(self._estimate, extras={}))
+            light._adopt(self._options, (None, None), None, replace(self._estimate, extras={}))
             results = partial(light._results, rng=stream(self._estimate.seed, "predict"))
             if lazy := lazy_results(layer, response, self._spec, self._outline.variables, results):
                 return lazy
@@ -132,9 +144,9 @@ class LatticeEstimator(SpatialEstimator):
         X: Any = None,
         n_samples: int = 1,
         *,
-        params: Any = None,
+        params: Mapping[str, float] | pd.Series | None = None,
         n_sweeps: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.Generator | None = None,
     ) -> Any:
         """Independent realisations on the sites of ``X``, as a layer with ``sample_0``, ``sample_1``, ...
 
@@ -152,6 +164,13 @@ class LatticeEstimator(SpatialEstimator):
         """
         count = check_count("n_samples", n_samples)
         n_sweeps = None if n_sweeps is None else check_count("n_sweeps", n_sweeps)
+        data = self._sites_to_sample(X, count, params)
+        values = check_params(self.params_ if params is None else params, self._names(data))
+        seed = self._sampling_seed(random_state)
+        draws = zip(range(count), self._draws(data, values, stream(seed, "sample"), n_sweeps), strict=False)
+        return data.layer({f"{key}_{number}": field for number, draw in draws for key, field in draw.items()})
+
+    def _sites_to_sample(self, X: Any, count: int, params: object) -> LatticeData:
         if params is None or self.__sklearn_is_fitted__():
             data = self._read(X)
         elif X is None:
@@ -160,13 +179,14 @@ class LatticeEstimator(SpatialEstimator):
             data = read_template(X, self._spec)
         if count * len(data.sites.index) > MOST_SAMPLED_VALUES:
             raise LimitError(f"One call samples at most {MOST_SAMPLED_VALUES:,} values. Lower n_samples.")
-        values = check_params(self.params_ if params is None else params, self._names(data))
-        seed = self._sampling_seed(random_state)
-        draws = zip(range(count), self._draws(data, values, stream(seed, "sample"), n_sweeps), strict=False)
-        return data.layer({f"{key}_{number}": field for number, draw in draws for key, field in draw.items()})
+        return data
 
     @property
-    def graph_(self) -> Any:
+    def _details(self) -> Details:
+        return Details.of(self._estimate)
+
+    @property
+    def graph_(self) -> "Graph":
         """The neighbourhoods as a libpysal ``Graph``. Raster cells are numbered from the north-west."""
         return self._once("graph", lambda: to_graph(self._data.lattice, self._data.sites.index))
 
@@ -181,65 +201,64 @@ class LatticeEstimator(SpatialEstimator):
         ``kind`` is "wald", or after a bootstrap "basic" or "percentile". The default is the model's own choice.
         """
         check_choice("kind", kind, (None, "wald", "basic", "percentile"))
-        level, draws = check_between("level", level, 0, 1), self._estimate.extras.get("bootstrap")
-        if kind is None:
-            return super().conf_int(level)
-        if kind == "wald":
-            limits = SpatialEstimator._intervals(self, level)
-        elif draws is None:
-            raise InputError(f"{kind} intervals need a fit with method='mple' and errors='bootstrap'.")
+        level = check_between("level", level, 0, 1)
+        draws = self._details.bootstrap
+        if draws is not None and kind != "wald":
+            limits = bootstrap.intervals(self.params_.to_numpy(), draws, level, kind or "percentile")
+        elif kind in (None, "wald"):
+            limits = self._intervals(level)
         else:
-            limits = bootstrap.intervals(self.params_.to_numpy(), draws, level, kind)
-        return pd.DataFrame(limits, index=self.params_.index, columns=["lower", "upper"])
+            raise InputError(f"{kind} intervals need a fit with method='mple' and errors='bootstrap'.")
+        return pd.DataFrame(self._valid_part(limits), index=self.params_.index, columns=["lower", "upper"])
 
-    def _intervals(self, level: float) -> np.ndarray:
-        draws = self._estimate.extras.get("bootstrap")
-        if draws is None:
-            return super()._intervals(level)
-        return bootstrap.intervals(self.params_.to_numpy(), draws, level, "percentile")
+    def _valid_part(self, limits: np.ndarray) -> np.ndarray:
+        """Intervals of any kind, cut to the range of the parameters."""
+        return limits
 
     @property
     def mc_errors_(self) -> pd.Series:
         """The Monte Carlo standard errors of the estimates; zero for a fit without simulation."""
-        return pd.Series(self._estimate.extras.get("mc_errors", 0.0), self.params_.index, name="mc_error")
+        errors = self._details.mc_errors
+        return pd.Series(0.0 if errors is None else errors, self.params_.index, name="mc_error")
 
     @property
     def trace_(self) -> pd.DataFrame:
         """A row for each iteration of a Monte Carlo fit: stage, sweeps, criterion, parameters and averages."""
-        return self._estimate.extras.get("trace", pd.DataFrame()).copy()
+        return pd.DataFrame(self._details.trace, copy=True)
 
     def _table(self) -> pd.DataFrame:
         table = super()._table()
-        return table.assign(mc_error=self.mc_errors_) if "mc_errors" in self._estimate.extras else table
+        return table if self._details.mc_errors is None else table.assign(mc_error=self.mc_errors_)
 
     def _facts(self) -> dict[str, str]:
         data, facts = self._outline, {}
         for number, variable in enumerate(data.variables):
             words = "values given apart from X" if variable.name is None else str(variable.name)
-            if variable.classes is not None:
-                words += (
-                    f"; the event is {name_some(variable.classes[1:])}, not {name_some(variable.classes[:1])}"
-                )
+            words += variable.kind.describe(variable.classes)
             if gaps := int(np.isnan(variable.values).sum()):
                 words += f"; {gaps:,} gaps treated as latent"
             facts["Response" if number == 0 else "Second response"] = words
-        if isinstance(data, ChunkedData):
-            count, neighbours = data.count, data.description
-        else:
+        if isinstance(data, LatticeData):
             count, neighbours = len(data.lattice), f"{data.lattice.description}; {data.lattice.census()}"
+        else:
+            count, neighbours = data.count, data.description
         facts["Sites"] = f"{count:,} {data.sites.noun}"
         if left := len(data.sites.index) - count:
             facts["Sites"] += f"; {left:,} more left out for missing values or as outside the study area"
         facts["Neighbours"] = neighbours
         if self._estimate.loglik is not None:
             facts["Log-likelihood"] = f"{self.loglik_:.3f} (AIC {self.aic_:.3f})"
+        if self._details.fixed:
+            facts["Fixed"] = ", ".join(self._details.fixed)
+        if self._details.pseudo_loglik is not None:
+            facts["Log pseudo-likelihood"] = f"{self._details.pseudo_loglik:.3f}"
         return facts
 
     def _maps(self) -> dict[str, str]:
         """The layers that `plot` draws, with their titles. Residuals get a colour scale centred on zero."""
         return {"prediction": "Prediction given the other sites", "trend": "Trend", "residual": "Residual"}
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Map the fit, with the path of a Monte Carlo fit or else the intervals, and return the Figure."""
         layer, maps = self.predict_layer(), self._maps()
         figure, axes = panels(len(maps) + 1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import geomrf
-from geomrf.lattice.beta_binomial.chain import BetaChain
+from geomrf.lattice.families.beta_binomial.chain import BetaChain
 from tests.benchmarks.harness import Result, isolated, seconds, unit, units
 from tests.beta_binomial.cases import named, simulated_raster
 
@@ -28,7 +28,7 @@ def seconds_per_site(side):
     """The cost of a sweep of a fit, with all that is measured on it."""
     model = geomrf.SpatialBetaBinomial(trials="trials")
     field, params = (
-        model._field(model._prepare(simulated_raster(side, TRUTH), "hits")),
+        model._family(model._prepare(simulated_raster(side, TRUTH), "hits")).field,
         np.array([*TRUTH.values()], float),
     )
     chain, loadings, sweeps = (
@@ -36,7 +36,7 @@ def seconds_per_site(side):
         field.loadings(params),
         2_560_000 // side**2,
     )
-    return seconds(lambda: chain.gradients(loadings, sweeps), repeat=3) / (sweeps * side**2)
+    return seconds(lambda: chain.measure(loadings, sweeps), repeat=3) / (sweeps * side**2)
 
 
 def run():

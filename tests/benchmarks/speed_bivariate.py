@@ -3,8 +3,6 @@
 import numpy as np
 
 import geomrf
-from geomrf.lattice.bivariate.chain import JointChain
-from geomrf.lattice.bivariate.field import BivariateField
 from tests.benchmarks.design_bivariate import COVARIATES, MODERATE, PAIR, data_set
 from tests.benchmarks.harness import Result, isolated, seconds, unit, units
 
@@ -17,8 +15,8 @@ def large_fit():
     raster = data_set(MODERATE, 0, 1000)
     fit = seconds(lambda: model.fit(raster, PAIR))
     assert np.all(np.abs(model.params_ - list(MODERATE.values())) < 5 * model.std_errors_)
-    field = BivariateField.of(model._data)
-    chain = JointChain(field.energy(field.from_user(model.params_.to_numpy())), np.random.default_rng(0))
+    family, theta = model._model(model._data)
+    chain = family.chain(theta, np.random.default_rng(0))
     return fit, seconds(lambda: chain.run(10), repeat=3) / 10
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 import geomrf
-from geomrf.geometry.lattice import Lattice, Stencil
-from geomrf.lattice.chain import SpinChain
+from geomrf.geometry.lattice import ROOK, Lattice, Stencil
+from geomrf.lattice.samplers.chain import FieldSampler
+from geomrf.lattice.samplers.energy import Energy
 from tests.benchmarks.harness import Result, isolated, run_r, seconds, unit, units
 from tests.layers import raster
 
@@ -55,10 +56,9 @@ def fit_seconds(kind, method, side, nodata=0.0):
 def sweeps():
     mask = np.ones((1000, 1000), bool)
     for n_jobs, target in ((1, 4), (2, 7)):
-        chain = SpinChain(
-            Lattice(np.arange(mask.size), Stencil(mask, False, False)), np.random.default_rng(0), n_jobs
-        )
-        chain.aim(0.0, 0.7)
+        lattice = Lattice(np.arange(mask.size), Stencil(mask, ROOK, False))
+        energy = Energy(lattice, np.zeros((1, 1)), np.full((1, 1), 0.35), has_spins=True)
+        chain = FieldSampler(energy, np.random.default_rng(0), n_jobs)
         chain.run(10)
         speed = 400 / units(lambda chain=chain: chain.run(400), repeat=3, wall=n_jobs > 1)
         yield Result(

@@ -18,7 +18,7 @@ TABLE = pd.DataFrame(
 
 def field_of(table=TABLE, weights=WEIGHTS, **options):
     model = geomrf.SpatialBetaBinomial(trials="trials", neighbors=graph_of(weights), **options)
-    return model._field(model._prepare(table, "hits"))
+    return model._family(model._prepare(table, "hits")).field
 
 
 def named(params, *covariates):

@@ -5,7 +5,7 @@ import pytest
 
 import geomrf
 from geomrf import DataWarning, InputError, LimitError, SpatialBetaBinomial
-from geomrf.lattice.beta_binomial import estimator
+from geomrf.lattice.families.beta_binomial import family
 from tests.beta_binomial.cases import forest, named, simulated_raster
 from tests.layers import raster
 
@@ -99,6 +99,6 @@ def test_limits(monkeypatch):
     layer = raster(hits=np.resize([1, 5, 9], (80, 80)))
     with pytest.raises(LimitError, match="at most 5,000 sites"):
         SpatialBetaBinomial(trials=10, method="mcml").fit(layer, "hits")
-    monkeypatch.setattr(estimator, "MOST_SITES", 6000)
+    monkeypatch.setattr(family, "MOST_SITES", 6000)
     with pytest.raises(geomrf.LimitError, match="at most 6,000"):
         SpatialBetaBinomial(trials=10).fit(layer, "hits")

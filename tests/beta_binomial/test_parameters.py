@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import geomrf
-from geomrf.lattice.beta_binomial.coordinates import Coordinates
-from geomrf.lattice.beta_binomial.independence import dependence_score, exact_terms
+from geomrf.lattice.families.beta_binomial.coordinates import Coordinates
+from geomrf.lattice.families.beta_binomial.independence import Independence, dependence_terms, exact_terms
 from tests.beta_binomial.cases import TABLE, WEIGHTS, field_of, named
 from tests.beta_binomial.exact import Quadrature, derivatives, site_parameters
 from tests.layers import graph_of
@@ -27,7 +27,7 @@ def slopes(function, point):
 def test_coordinates_invert_and_differentiate(field, odds, size, coefficient, share):
     theta = np.array([odds, size, coefficient, share])
     shapes = np.exp(size) / (1 + np.exp([-odds, odds])) + 0.05
-    coordinates = Coordinates(field, np.array([*shapes - 1, 0, 0]))
+    coordinates = Coordinates(field, Independence(np.array([*shapes - 1, 0, 0]), None, None, False))
     params, jacobian = coordinates.to_user(theta)
     assert coordinates.from_user(params) == pytest.approx(theta, abs=1e-8)
     assert jacobian == pytest.approx(slopes(lambda at: coordinates.to_user(at)[0], theta), rel=1e-5, abs=1e-5)
@@ -66,7 +66,9 @@ def test_closed_forms_at_independence(construction):
     assert value == pytest.approx(loglik(params), abs=1e-6)
     assert score[:2] == pytest.approx(gradient[:2], abs=1e-5)
     assert information[:2, :2] == pytest.approx(-hessian[:2, :2], abs=1e-4)
-    assert field.construction.sign * dependence_score(field, params) == pytest.approx(gradient[2], abs=1e-4)
+    slope, whole = dependence_terms(field, params)
+    assert field.construction.sign * slope == pytest.approx(gradient[2], abs=1e-4)
+    assert whole == pytest.approx(-hessian, abs=1e-3)
 
 
 @pytest.mark.parametrize(

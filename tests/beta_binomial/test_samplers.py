@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import geomrf
-from geomrf.lattice.beta_binomial import kernels, pseudo_models
-from geomrf.lattice.beta_binomial.chain import BetaChain
+from geomrf.lattice.families.beta_binomial import kernels, pseudo_models
+from geomrf.lattice.families.beta_binomial.chain import BetaChain
 from tests.beta_binomial.cases import TABLE, WEIGHTS, errors_of_mean, field_of, named
 from tests.beta_binomial.exact import Quadrature, derivatives, site_parameters
 from tests.layers import graph_of
@@ -51,7 +51,7 @@ def test_gibbs_sampler(construction, params, grid, given_data):
     field = field_of(construction=construction)
     chain = BetaChain(field, field.shapes(np.array(params), given_data=given_data), np.random.default_rng(1))
     chain.burn_in()
-    rates = np.concatenate([np.exp(-block[0].T) for block in chain.states(60_000)])
+    rates = np.exp(-chain.record(60_000)[0].T)
     alphas = params[0] + given_data * HITS, params[1] + given_data * (TRIALS - HITS)
     compare_moments(rates, Quadrature(WEIGHTS, construction, **grid), *alphas, params[2])
 
@@ -83,10 +83,10 @@ def test_cluster_flips_keep_the_distribution_of_the_signs(construction, eta):
         logs.append(exact.t1.sum() + 1.5 * exact.t2.sum() + eta * np.sum(WEIGHTS * exact.pair()) / 2)
     field = field_of(construction=construction)
     chain, found = BetaChain(field, field.shapes(np.array([1.0, 1.5, eta])), rng), np.ones((8000, 8))
-    chain.state[:] = -np.column_stack([exact.t1, exact.t2])
+    chain.state[:] = -np.array([exact.t1, exact.t2])
     for row in found:
         kernels._flip(*chain._arguments()[:4])
-        row[1:] = np.sign(chain.state[:, 1] - chain.state[:, 0])
+        row[1:] = np.sign(chain.state[1] - chain.state[0])
     signs, (i, j) = np.insert(signs, 0, 1, axis=1), np.triu_indices(8, 1)
     products, wanted = found[:, i] * found[:, j], special.softmax(logs) @ (signs[:, i] * signs[:, j])
     assert np.all(np.abs(products.mean(axis=0) - wanted) < 4.5 * errors_of_mean(products))
@@ -114,7 +114,7 @@ def test_control_variates_keep_the_mean_and_the_covariance(construction, eta, gi
     )
     chain = BetaChain(field, field.shapes(params, given_data=given_data), np.random.default_rng(3))
     chain.burn_in()
-    runs = [chain.gradients(field.loadings(params), 3000) for _ in range(40)]
+    runs = [chain.measure(field.loadings(params), 3000) for _ in range(40)]
     means = np.array([rows.mean(axis=0) for rows, _ in runs])
     covariances = np.array([np.cov(rows.T) + rest for rows, rest in runs])
     assert np.all(np.abs(means.mean(axis=0) - mean) < 4.5 * errors_of_mean(means))
@@ -160,7 +160,7 @@ def test_importance_sampling_and_its_errors(construction, eta, given_data):
 @given(st.floats(-2.3, 7), st.floats(-2.3, 7))
 def test_any_shapes_give_their_beta_distribution(first, second):
     field, params = field_of(), np.array([10**first - 1, 10**second - 1, 0.0])
-    u, v = next(BetaChain(field, field.shapes(params), np.random.default_rng(5)).states(1000)).reshape(2, -1)
+    u, v = BetaChain(field, field.shapes(params), np.random.default_rng(5)).record(1000).reshape(2, -1)
     assert np.all(np.isfinite(u + v)) and np.allclose(np.exp(-u) + np.exp(-v), 1)
     a, b = params[:2] + 1
     for found, shape in ((u, a), (v, b)):

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.special import expit, logsumexp, softmax
 
 import geomrf
-from geomrf.lattice.bivariate.field import BivariateField
-from geomrf.lattice.data import read_template
+from geomrf.lattice.data.reading import read_template
+from geomrf.lattice.families.bivariate.family import BivariateFamily
 
 COVARIATES = {"binary_covariates": ["a"], "gaussian_covariates": ["b"]}
 
@@ -41,7 +41,7 @@ def small_graph(count=7, seed=0, density=0.4):
 def template(table, graph):
     """The field on a table without responses, and the rows of its sites."""
     data = read_template(table, geomrf.BivariateMRF(neighbors=graph, **COVARIATES)._spec)
-    return BivariateField.of(data), data.lattice.positions
+    return BivariateFamily(data), data.lattice.positions
 
 
 def simulated(shape=(20, 20), seed=0, params=None, **options):

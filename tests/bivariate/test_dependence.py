@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import geomrf
-from geomrf.lattice.dependence import check_standard_bound, rho_bound, standard_bound
+from geomrf.lattice.families.binary.bound import check_standard_bound, standard_bound
+from geomrf.lattice.families.bivariate.family import rho_bound
 from tests.layers import cells, raster
 
 

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import geomrf
-from geomrf.lattice.bivariate import prediction, reduced
+from geomrf.lattice.families.bivariate import prediction
 from tests.bivariate.exact import COVARIATES, parameters, simulated
 from tests.layers import CRS, cells
 
@@ -199,13 +199,3 @@ def test_dependence_beyond_its_bound_warns_and_stays_in_the_summary(field, chang
     with pytest.warns(geomrf.FitWarning, match=message) as caught:
         model = fit(field, fixed=parameters(**changes))
     assert len(caught) == 1 and message in str(model.summary())
-
-
-def test_a_large_fit_whose_sandwich_fails_gets_cautious_errors(field):
-    model = fit(field)
-    bivariate = reduced.BivariateField.of(model._data)
-    family, unit = reduced.ReducedField(bivariate, reduced.Restriction.of(bivariate, {})), np.eye(8)
-    np.testing.assert_allclose(family.total_variance(np.array([unit, unit, -unit]), bounded=True), unit)
-    with pytest.warns(geomrf.FitWarning, match="cautious"):
-        found = family.total_variance(np.array([unit, unit, -3 * unit]), bounded=True)
-    np.testing.assert_allclose(found, 4 * unit)

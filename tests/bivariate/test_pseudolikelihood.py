@@ -10,13 +10,9 @@ from scipy import ndimage
 from scipy.optimize import minimize
 
 import geomrf
-from geomrf.inference.pseudolikelihood import maximise
-from geomrf.lattice.bivariate import fitting
-from geomrf.lattice.bivariate.chain import JointChain
-from geomrf.lattice.bivariate.field import BivariateField
-from geomrf.lattice.bivariate.reduced import ReducedField
-from geomrf.lattice.bivariate.restriction import Restriction
-from geomrf.lattice.bivariate.sandwich import score_variances
+from geomrf.inference import newton
+from geomrf.lattice.driver.pseudolikelihood import maximise
+from geomrf.lattice.families.bivariate.family import BivariateFamily
 from tests.bivariate.exact import COVARIATES, parameters, pseudo_loglik, simulated, small_graph
 
 PAIR = ("present", "cover")
@@ -24,7 +20,7 @@ PAIR = ("present", "cover")
 
 def field_of(layer, **options):
     data = geomrf.BivariateMRF(**{**COVARIATES, **options})._prepare(layer, PAIR)
-    return BivariateField.of(data).standardised(), data
+    return BivariateFamily(data).for_fitting(), data
 
 
 def plain_objective(raster, inner=np.s_[:, :]):
@@ -55,24 +51,29 @@ def test_value_and_derivatives_are_those_of_the_conditionals(seed, count, share)
     y, z = rng.permutation(count) % 2 * 1.0, rng.normal(50, 4, count)
     y[rng.random(count) < share], z[rng.random(count) < share] = np.nan, np.nan
     field, data = field_of(table.assign(present=y, cover=z), neighbors=graph, missing="latent")
-    theta = rng.normal(size=8) * field.scale
-    terms, params = field.terms(theta), dict(zip(field.names, field.to_user(theta)[0], strict=True))
+    theta = rng.normal(size=8) * field.bounds.scale
+    terms, params = (
+        field.pseudolikelihood()(theta),
+        dict(zip(field.names, field.to_user(theta)[0], strict=True)),
+    )
     logs = pseudo_loglik(table, weights, params, np.nan_to_num(y), np.nan_to_num(z))
     gaps = np.isnan([y, z]).T
     known = ~gaps.any(axis=1)[:, None] & (weights @ gaps == 0)
-    assert terms.value - known[:, 1].sum() * np.log(field.gaussian.unit) == pytest.approx(logs[known].sum())
+    assert terms.value == pytest.approx(logs[known].sum())
     for step, slope, row in zip(1e-5 * np.eye(8), terms.gradient, terms.information, strict=True):
-        above, below = field.terms(theta + step), field.terms(theta - step)
+        above, below = field.pseudolikelihood()(theta + step), field.pseudolikelihood()(theta - step)
         assert (above.value - below.value) / 2e-5 == pytest.approx(slope, rel=1e-5, abs=1e-5)
         np.testing.assert_allclose((below.gradient - above.gradient) / 2e-5, row, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(field.scores(theta).sum(axis=0), terms.gradient, atol=1e-8)
     part = rng.random(count) < 0.5
-    for whole, one, other in zip(terms, field.terms(theta, part), field.terms(theta, ~part), strict=True):
+    for whole, one, other in zip(
+        terms, field.pseudolikelihood(part)(theta), field.pseudolikelihood(~part)(theta), strict=True
+    ):
         np.testing.assert_allclose(one + other, whole, atol=1e-8)
-    halves = score_variances(field, theta, part) + score_variances(field, theta, ~part)
-    np.testing.assert_allclose(halves, score_variances(field, theta), atol=1e-7)
-    rebuilt = BivariateField.of(data, field.gaussian.origin, field.gaussian.unit)
-    assert rebuilt.terms(theta).value == pytest.approx(terms.value)
+    halves = field.score_variance(theta, part) + field.score_variance(theta, ~part)
+    np.testing.assert_allclose(halves, field.score_variance(theta), atol=1e-7)
+    rebuilt = field.builder()(data)
+    assert rebuilt.pseudolikelihood()(theta).value == pytest.approx(terms.value)
 
 
 @pytest.mark.parametrize(
@@ -106,13 +107,15 @@ def test_the_highest_of_several_maxima_is_found():
     for seed in range(8):  # On a torus no edge anchors the trend, so strong dependence often gives several.
         raster = simulated((16, 16), seed, parameters(1.3, 0.2, 0.6, 1.0, (0.5, 0.5)), boundary="torus")
         field = field_of(raster, boundary="torus")[0]
-        start, model = fitting.independent_fit(field), ReducedField(field, Restriction.of(field, {}))
-        found = model.pseudo_fit(field.terms, start)
-        for shift in rng.normal(0, 2, (15, 8)) * field.scale:
-            other = maximise(field.terms, [start + shift], field.scale)
-            if field.gaussian.spectrum.contains(other.theta[-3]):
-                assert other.terms.value < found.terms.value + 1e-6
-        trapped += maximise(field.terms, [start], field.scale).terms.value < found.terms.value - 1e-4
+        start, objective = field.independent_fit(), field.pseudolikelihood()
+        found = maximise(field, objective, start)
+        for shift in rng.normal(0, 2, (15, 8)) * field.bounds.scale:
+            other = newton.maximise(objective, start + shift, field.bounds)
+            if field.feasible(other.theta):
+                assert other.expansion.value < found.expansion.value + 1e-6
+        trapped += (
+            newton.maximise(objective, start, field.bounds).expansion.value < found.expansion.value - 1e-4
+        )
     assert trapped
 
 
@@ -139,19 +142,16 @@ def test_a_smooth_response_stops_at_the_limit_of_eta_with_a_warning():
 def test_the_estimated_variance_of_the_score_is_its_real_variance():
     table, weights, graph = small_graph(40, density=0.06)
     params = parameters(0.4, 0.9 / np.linalg.eigvalsh(weights)[-1], 0.7)
-    field = field_of(table.assign(present=np.arange(40) % 2, cover=np.arange(40.0) % 7), neighbors=graph)[0]
-    theta = field.from_user(np.array(list(params.values())))
-    chain, differences = JointChain(field.energy(theta), np.random.default_rng(0)), []
-    mean, chosen = field.trends(theta)[1], np.arange(40) % 5 > 0
+    table = table.assign(present=np.arange(40) % 2, cover=np.arange(40.0) % 7, chosen=np.arange(40) % 5 > 0)
+    field = replace(field_of(table, neighbors=graph)[0], interior="chosen")
+    theta, rng = field.from_user(np.array(list(params.values()))), np.random.default_rng(0)
+    chain, differences = field.chain(theta, rng), []
     for _ in range(3000):
-        chain.run(30)
-        spins, gaussians = chain.values.T
-        binary = replace(field.binary, y=(spins + 1) / 2)
-        drawn = BivariateField(
-            binary, replace(field.gaussian, y=mean + np.exp(theta[-2] / 2) * gaussians), chosen
-        )
-        score = drawn.terms(theta).gradient
-        differences.append(np.outer(score, score) - score_variances(drawn, theta).sum(axis=0))
+        chain.advance(30)
+        drawn = replace(field, data=field.data.with_values(*field.realise(theta, chain.state, rng).values()))
+        vars(drawn)["chosen"] = field.chosen
+        score = drawn.pseudolikelihood()(theta).gradient
+        differences.append(np.outer(score, score) - drawn.score_variance(theta))
     assert np.abs(np.mean(differences, axis=0) / np.std(differences, axis=0)).max() < 4.2 / np.sqrt(3000)
 
 

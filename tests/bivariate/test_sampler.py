@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import geomrf
-from geomrf.lattice.bivariate.chain import JointChain
+from geomrf.lattice.samplers.chain import FieldSampler
 from tests.bivariate.exact import COVARIATES, Exact, parameters, simulated, small_graph, template
 
 TABLE, WEIGHTS, GRAPH = small_graph()
@@ -42,14 +42,14 @@ def assert_means(rows, expected, batches=50):
 def test_chain_has_the_exact_first_and_second_moments(regime):
     params, (field, rows) = REGIMES[regime], template(TABLE, GRAPH)
     exact = Exact(TABLE.iloc[rows], WEIGHTS[np.ix_(rows, rows)], params)
-    chain = JointChain(
+    chain = FieldSampler(
         field.energy(field.from_user(np.array(list(params.values())))), np.random.default_rng(1)
     )
-    assert chain.stiff == (regime in ("two phases", "mixed signs"))
+    assert chain.uses_cluster_updates == (regime in ("two phases", "mixed signs"))
     assert chain.burn_in().settled
-    chain.watch(np.eye(2 * len(rows)))
+    chain.watch(np.eye(2 * len(rows)).reshape(-1, 2, len(rows)))
     measured = chain.run(100_000)
-    spins, gaussians = measured[:, 4::2], measured[:, 5::2]
+    spins, gaussians = np.split(measured[:, 4:], 2, axis=1)
     z = exact.mu + np.sqrt(params["gaussian:sigma2"]) * gaussians
     assert_means(products((spins + 1) / 2, z), exact_products(exact))
     weights = field.lattice.matrix.toarray()

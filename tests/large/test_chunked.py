@@ -41,7 +41,7 @@ def assert_same_fit(one, other):
 
 @pytest.fixture
 def never_whole(monkeypatch):
-    monkeypatch.setattr("geomrf.lattice.data.MOST_SITES", 100)
+    monkeypatch.setattr("geomrf.lattice.data.reading.MOST_SITES", 100)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -80,7 +80,7 @@ def test_any_chunks_give_the_same_fit(down, across, rows):
 
 
 def test_a_chunked_file_with_declared_nodata(tmp_path, never_whole, monkeypatch):
-    monkeypatch.setattr("geomrf.lattice.chunked.MOST_CELLS_AS_CHUNKED", 100)
+    monkeypatch.setattr("geomrf.lattice.data.chunks.MOST_CELLS_AS_CHUNKED", 100)
     data = survey(60, 130)["present"].astype("uint8")
     data[20:30, 50:80] = 255
     data.rio.write_nodata(255).rio.to_raster(tmp_path / "in.tif")
@@ -88,7 +88,7 @@ def test_a_chunked_file_with_declared_nodata(tmp_path, never_whole, monkeypatch)
         model = geomrf.Autologistic(method="mple").fit(opened)
         chance = model.predict_proba(opened)
         assert chance.chunks and chance.isnull().sum() == 2 * 300
-    monkeypatch.setattr("geomrf.lattice.data.MOST_SITES", 10_000)
+    monkeypatch.setattr("geomrf.lattice.data.reading.MOST_SITES", 10_000)
     assert_same_fit(model, geomrf.Autologistic(method="mple").fit(data.where(data < 255)))
     assert model.graph_.n == 60 * 130 - 300
 

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.optimize import minimize
 from scipy.special import expit
 
 import geomrf
 from geomrf import Autologistic, AutoNormal, Ising, datasets
-from geomrf.lattice import gaussian_simulation, spectrum
+from geomrf.lattice.data import spectrum
+from geomrf.lattice.families.gaussian import prediction
 from tests.lattice import exact
 from tests.layers import graph_of, grid_weights, raster, survey
 
@@ -205,9 +207,13 @@ def test_simulation_with_gaps_matches_the_exact_fit_and_variances(gappy, monkeyp
             AutoNormal(method=method, **options).fit(gappy, "cover"), model.params_, model.std_errors_
         )
     layer = model.predict_layer()
-    monkeypatch.setattr(gaussian_simulation, "_MOST_EXACT_WORK", 0)
+    monkeypatch.setattr(prediction, "_MOST_DENSE_WORK", 0)
+    xr.testing.assert_allclose(model.predict_layer(), layer, rtol=1e-9)
+    monkeypatch.setattr(prediction, "_MOST_IN_LARGE_PATCHES", -1)
+    with pytest.warns(geomrf.FitWarning, match="variances are simulated"):
+        simulated = model.predict_layer()
     added = np.nanmax(layer["std"] ** 2 / model.params_["sigma2"]) - 1
-    assert model.predict_layer()["std"].values ** 2 == pytest.approx(
+    assert simulated["std"].values ** 2 == pytest.approx(
         layer["std"].values ** 2, rel=4.5 * added * np.sqrt(2 / 400), nan_ok=True
     )
 
@@ -279,8 +285,9 @@ def test_doubtful_fits_warn():
     assert "trend loses" in " ".join(str(model.summary()).split())
     with pytest.warns(geomrf.FitWarning, match="standard bound"):
         Autologistic(method="mple").fit(datasets.load_meuse_grid()["ffreq"].clip(max=2))
-    with pytest.warns(geomrf.FitWarning, match="rarer class"):
+    with pytest.warns(geomrf.FitWarning) as caught:  # Where the search stops, eta may be beyond its bound too.
         Autologistic(random_state=0).fit(raster(z=np.arange(400).reshape(20, 20) % 97 == 3))
+    assert "rarer class" in str(caught[0].message)
     with pytest.raises(ValueError, match="Every pair of neighbours differs"):
         Ising().fit(raster(z=np.indices((6, 6)).sum(axis=0) % 2))
     with pytest.raises(ValueError, match="no joint distribution"):
@@ -293,9 +300,10 @@ def test_the_gaussian_score_variance_is_the_spread_of_the_score(eta):
     field, theta = model._family(model._data), np.array([0.0, 0.0, eta, 0.0])
     cov = exact.gaussian_covariance(grid_weights(np.ones((6, 7), bool)), eta, 1.0)
     fields = [
-        replace(field, y=y) for y in np.random.default_rng(0).multivariate_normal(np.zeros(42), cov, 3000)
+        replace(field, data=field.data.with_values(y))
+        for y in np.random.default_rng(0).multivariate_normal(np.zeros(42), cov, 3000)
     ]
-    scores = np.array([one.terms(theta).gradient for one in fields])
+    scores = np.array([one.pseudolikelihood()(theta).gradient for one in fields])
     excess = scores[:, :, None] * scores[:, None, :] - [one.score_variance(theta) for one in fields]
     assert np.all(np.abs(excess.mean(axis=0)) < 4.5 * excess.std(axis=0) / np.sqrt(3000))
 

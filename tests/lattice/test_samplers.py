@@ -9,10 +9,10 @@ from scipy import sparse, stats
 from scipy.special import ellipk
 
 import geomrf
-from geomrf.geometry.lattice import Lattice, Stencil
-from geomrf.lattice import chain as chains
-from geomrf.lattice import graph_kernels
-from geomrf.lattice.chain import GaussianChain, SpinChain
+from geomrf.geometry.lattice import QUEEN, ROOK, Lattice, Stencil
+from geomrf.lattice.samplers import clusters, storage
+from geomrf.lattice.samplers.chain import FieldSampler
+from geomrf.lattice.samplers.energy import Energy
 from tests.lattice import exact
 from tests.layers import graph_of, grid_weights, raster
 
@@ -36,10 +36,27 @@ def irregular():
     return weights + weights.T
 
 
+def grid(mask, queen=False, torus=False):
+    return Lattice(np.flatnonzero(mask), Stencil(mask, QUEEN if queen else ROOK, torus))
+
+
+def spin_chain(lattice, log_odds, coupling, rng, n_jobs=None):
+    """Spins whose log odds are ``log_odds + coupling * W s``."""
+    energy = Energy(lattice, np.atleast_2d(log_odds) / 2, np.atleast_2d(coupling) / 2, has_spins=True)
+    return FieldSampler(energy, np.random.default_rng(rng), n_jobs)
+
+
+def gaussian_chain(lattice, field, eta, rng, n_jobs=None, closeness=0.5):
+    energy = Energy(
+        lattice, np.atleast_2d(field), np.atleast_2d(eta), has_gaussians=True, closeness=closeness
+    )
+    return FieldSampler(energy, np.random.default_rng(rng), n_jobs)
+
+
 def case(name):
     if name == "irregular":
         return Lattice(np.arange(10), sparse.csr_array(irregular())), irregular()
-    return Lattice(np.flatnonzero(GRIDS[name][0]), Stencil(*GRIDS[name])), grid_weights(*GRIDS[name])
+    return grid(*GRIDS[name]), grid_weights(*GRIDS[name])
 
 
 def largest_z(rows, expected):
@@ -53,11 +70,12 @@ def spin_error(name, coupling, error=1.0):
     spins = 2 * exact.states(len(weights)) - 1
     pairs = np.sum(spins @ weights * spins, axis=1) / 2
     chance = np.exp(spins @ field / 2 + coupling * pairs / 2)
-    chain = SpinChain(lattice, np.random.default_rng(3))
-    chain.aim(field, coupling * error)
-    chain.watch(np.eye(len(weights)))
-    rows = np.delete(chain.run(30_100)[100:], 1, axis=1)
-    return largest_z(rows, chance @ np.column_stack([pairs, spins]) / chance.sum()), chain.stiff
+    chain = spin_chain(lattice, field, coupling * error, 3)
+    chain.watch(np.eye(len(weights))[:, None])
+    rows = np.delete(chain.run(30_100)[100:], [1, 2], axis=1)
+    return largest_z(
+        rows, chance @ np.column_stack([pairs, spins]) / chance.sum()
+    ), chain.uses_cluster_updates
 
 
 @pytest.mark.parametrize("name", [*GRIDS, "irregular"])
@@ -80,8 +98,8 @@ def test_a_planted_error_in_the_coupling_is_seen(name):
 
 
 def test_a_planted_error_in_the_cluster_update_is_seen(monkeypatch):
-    right = graph_kernels.swendsen_wang
-    monkeypatch.setattr(graph_kernels, "swendsen_wang", lambda s, field, *rest: right(s, field / 2, *rest))
+    right = clusters.flip_clusters
+    monkeypatch.setattr(clusters, "flip_clusters", lambda s, field, *rest: right(s, field / 2, *rest))
     assert spin_error("irregular", 1.5)[0] > 4.5
 
 
@@ -90,8 +108,7 @@ def test_energy_matches_onsager(theta, shape):
     modulus = 2 * np.sinh(2 * theta) / np.cosh(2 * theta) ** 2
     energy = (1 + 2 / np.pi * (2 * np.tanh(2 * theta) ** 2 - 1) * ellipk(modulus**2)) / np.tanh(2 * theta)
     mask = np.ones(shape, bool)
-    chain = SpinChain(Lattice(np.arange(mask.size), Stencil(mask, False, True)), np.random.default_rng(4))
-    chain.aim(0.0, 2 * theta)
+    chain = spin_chain(grid(mask, torus=True), 0.0, 2 * theta, 4)
     chain.burn_in()
     assert largest_z(chain.run(8000)[:, :1] / mask.size, energy) < 4.5
 
@@ -103,10 +120,11 @@ def gaussian_error(name, share, error=1.0):
     cov = exact.gaussian_covariance(weights, eta, 1.0)
     mean = cov @ field
     second = cov + np.outer(mean, mean)
-    chain = GaussianChain(lattice, np.random.default_rng(5))
-    chain.aim(field, eta * error, abs(share))
-    chain.watch(np.eye(len(weights)))
-    return largest_z(chain.run(50_200)[200:], [np.sum(weights * second) / 2, np.trace(second), *mean])
+    chain = gaussian_chain(lattice, field, eta * error, 5, closeness=abs(share))
+    chain.watch(np.eye(len(weights))[:, None])
+    return largest_z(
+        np.delete(chain.run(50_200)[200:], 2, axis=1), [np.sum(weights * second) / 2, np.trace(second), *mean]
+    )
 
 
 @pytest.mark.parametrize("name", [*GRIDS, "irregular"])
@@ -121,48 +139,55 @@ def test_a_planted_error_in_the_gaussian_field_is_seen():
 
 def test_vector_noise_is_normal_and_independent():
     mask = np.ones((500, 500), bool)
-    chain = GaussianChain(
-        Lattice(np.arange(mask.size), Stencil(mask, False, False)), np.random.default_rng(6)
-    )
-    chain.aim(0.0, 0.0, 0.0)
-    first, second = ((chain.run(1), chain.values)[1] for _ in range(2))
+    chain = gaussian_chain(grid(mask), 0.0, 0.0, 6, closeness=0.0)
+    first, second = ((chain.run(1), chain.state[0])[1] for _ in range(2))
     assert stats.kstest(np.append(first, second), "norm").pvalue > 1e-4
     for other in (second, *(np.roll(first, lag) for lag in (1, 2, 4, 32, 500))):
         for power in (1, 2):
             assert abs(np.corrcoef(first**power, other**power)[0, 1]) < 4.5 / 500
 
 
-@given(
-    st.integers(1, 140), st.integers(1, 70), st.booleans(), st.booleans(), st.booleans(), st.integers(0, 99)
+def any_chain(kind, lattice, rng, n_jobs=None):
+    """Spins, Gaussians or both, with a random field and a coupling of its own for each class of links."""
+    rng, layers = np.random.default_rng(rng), 1 + (kind == "both")
+    field, couplings = (
+        rng.normal(size=(layers, len(lattice))),
+        rng.uniform(-0.1, 0.1, (layers, lattice.n_classes)),
+    )
+    energy = Energy(lattice, field, couplings, kind != "gaussians", kind != "spins", 0.3 * (layers - 1), 0.5)
+    return FieldSampler(energy, rng, n_jobs)
+
+
+KINDS = ["spins", "gaussians", "both"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "directional"), [*((kind, False) for kind in KINDS), ("spins", True), ("gaussians", True)]
 )
-def test_reported_statistics_are_those_of_the_state(rows, columns, queen, torus, gaussian, seed):
+@given(st.integers(1, 140), st.integers(1, 70), st.booleans(), st.booleans(), st.integers(0, 99))
+def test_reported_statistics_are_those_of_the_state(kind, directional, rows, columns, queen, torus, seed):
     rng = np.random.default_rng(seed)
-    mask = rng.random((rows, columns)) < 0.8
+    mask = rng.random((rows, columns)) < (0.8 if seed % 4 or (directional and queen) else 0.08)
     mask[0, 0] = True
-    lattice = Lattice(np.flatnonzero(mask), Stencil(mask, queen, torus))
-    chain, loadings = (
-        (GaussianChain if gaussian else SpinChain)(lattice, rng),
-        rng.normal(size=(len(lattice), 2)),
-    )
-    chain.aim(loadings[:, 0], 0.1, *[0.5] * gaussian)
+    lattice = grid(mask, queen, torus).by_direction() if directional else grid(mask, queen, torus)
+    chain = any_chain(kind, lattice, rng)
+    loadings = rng.normal(size=(2, *chain.energy.shape))
     chain.watch(loadings)
-    reported, state = chain.run(3)[-1], chain.values.astype(float)
-    assert reported == pytest.approx(
-        [state @ lattice.matrix @ state / 2, state @ state, *state @ loadings], 1e-5, 1e-2
-    )
+    reported, state = chain.run(3)[-1], chain.state
+    pairs = [layer @ weights @ layer / 2 for layer in state for weights in lattice.class_matrices]
+    cross = state[0] @ state[1] if kind == "both" else 0
+    expected = [*pairs, state[-1] @ state[-1], cross, *np.sum(loadings * state, axis=(1, 2))]
+    assert reported == pytest.approx(expected, 1e-5, 1e-2)
 
 
-@pytest.mark.parametrize("kind", [SpinChain, GaussianChain])
+@pytest.mark.parametrize("kind", KINDS)
 def test_threads_give_the_same_chain(kind, monkeypatch):
-    monkeypatch.setattr(chains, "_CELLS_PER_THREAD", 100)
+    monkeypatch.setattr(storage, "_CELLS_PER_THREAD", 100)
     mask = np.random.default_rng(0).random((259, 71)) < 0.9
     runs = []
     for n_jobs in (1, 2, 3):
-        chain = kind(
-            Lattice(np.flatnonzero(mask), Stencil(mask, True, True)), np.random.default_rng(7), n_jobs
-        )
-        chain.aim(0.1, 0.11, *[0.5] * (kind is GaussianChain))
-        runs.append(np.append(chain.run(20), (chain.run(3, measure=False), chain.values)[1]))
+        chain = any_chain(kind, grid(mask, True, True), 7, n_jobs)
+        runs.append(np.append(chain.run(20), (chain.advance(3), chain.state)[1]))
     assert np.array_equal(runs[0], runs[1]) and np.array_equal(runs[0], runs[2])
 
 

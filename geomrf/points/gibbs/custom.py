@@ -12,7 +12,7 @@ from numba import types
 from numba.core.errors import NumbaError
 
 from geomrf._errors import InputError, check_between
-from geomrf.inference.simulation import Space
+from geomrf.inference.newton import ParameterBounds
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.pair_potential import FUNCTION, HARD, TABLE, PairPotential, energy_curve
 from geomrf.points.gibbs.potentials import TIE, PotentialFamily
@@ -74,10 +74,12 @@ class Custom(PotentialFamily):
         return np.array(list(self.start.values()))
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterBounds:
         low, high = self.bounds
         scale = np.minimum(np.where(self.first == 0, 1.0, np.abs(self.first)), (high - low) / 2)
-        return Space(scale, low + 1e-6 * scale, high - 1e-6 * scale)  # Many formulas fail on a limit itself.
+        return ParameterBounds(
+            scale, low + 1e-6 * scale, high - 1e-6 * scale
+        )  # Many formulas fail on a limit itself.
 
     def at(self, theta: np.ndarray) -> PairPotential:
         if isinstance(self.function, str):

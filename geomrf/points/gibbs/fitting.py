@@ -11,8 +11,9 @@ import shapely
 
 from geomrf._errors import InputError, check_between, warn
 from geomrf.base import Estimate, check_params
+from geomrf.inference.newton import invert
 from geomrf.inference.random import stream
-from geomrf.inference.simulation import Draws, invert
+from geomrf.inference.simulation import Draws
 from geomrf.inference.stochastic_approximation import maximise
 from geomrf.inference.tasks import run_tasks
 from geomrf.points.gibbs.cells import CellList
@@ -56,7 +57,7 @@ class _GibbsSimulator:
     def __init__(self, xy: np.ndarray, potential: PotentialFamily, rng: np.random.Generator) -> None:
         self.xy = xy
         self.potential = potential
-        self.space = potential.space
+        self.bounds = potential.space
         self.chain = Chain(xy, potential.frame, rng)
 
     def feasible(self, theta: np.ndarray) -> bool:

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from geomrf._errors import InputError
-from geomrf.inference.simulation import Space
+from geomrf.inference.newton import ParameterBounds
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.pair_potential import HARD, SOFT, STRAUSS, VERY_SOFT, PairPotential
 
@@ -34,7 +34,7 @@ class PotentialFamily:
         raise NotImplementedError
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterBounds:
         """Where a fit looks for ``theta``."""
         raise NotImplementedError
 
@@ -74,11 +74,11 @@ class Core(PotentialFamily):
 
     truncation: ClassVar[float]
 
-    def _limits(self, excluded_area: float, largest: float, scale: float) -> Space:
+    def _limits(self, excluded_area: float, largest: float, scale: float) -> ParameterBounds:
         # At the lower limit the core takes a quarter of a pair from a random pattern, so the log-likelihood
         # of any smaller core exceeds that of no core by at most a quarter.
         lower = math.log(0.5 / (excluded_area * max(self.frame.n - 1, 10)))
-        return Space(np.array([scale]), np.array([lower]), np.array([math.log(largest)]))
+        return ParameterBounds(np.array([scale]), np.array([lower]), np.array([math.log(largest)]))
 
     def _log(self, value: float) -> np.ndarray:
         if value < 0:
@@ -95,7 +95,7 @@ class VerySoftCore(Core):
     truncation = 1e-5
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterBounds:
         return self._limits(math.pi, 5.0, 1.0)
 
     def at(self, theta: np.ndarray) -> PairPotential:
@@ -127,7 +127,7 @@ class SoftCore(Core):
         return f"soft core, kappa {self.kappa:g}"
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterBounds:
         return self._limits(math.pi * math.gamma(1 - self.kappa), 2.25, self.kappa)
 
     def at(self, theta: np.ndarray) -> PairPotential:
@@ -154,7 +154,7 @@ class Strauss(PotentialFamily):
     radius: float | None
     hard_core: float | None
     names = ("gamma",)
-    space = Space(np.ones(1), np.zeros(1), np.full(1, 20.0))
+    space = ParameterBounds(np.ones(1), np.zeros(1), np.full(1, 20.0))
 
     @property
     def description(self) -> str:

@@ -1,0 +1,1 @@
+"""From a layer and its responses to the arrays of a lattice model."""

@@ -1,0 +1,1 @@
+"""Fitting and simulating, once for all families."""

@@ -1,0 +1,1 @@
+"""The models, each with its own mathematics and a thin estimator."""

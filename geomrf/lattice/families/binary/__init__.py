@@ -1,0 +1,1 @@
+"""The binary pairwise field behind `Ising` and `Autologistic`."""

@@ -1,0 +1,1 @@
+"""Gibbs sweeps and cluster updates on rasters and graphs."""

@@ -1,0 +1,120 @@
+"""How a state is laid out for the kernels of a raster or of a graph, and how their sweeps are called."""
+
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import numpy as np
+from joblib import cpu_count
+from scipy.linalg import block_diag
+
+from geomrf.geometry.lattice import Lattice, Stencil
+from geomrf.lattice.samplers import graph, raster
+from geomrf.lattice.samplers.raster import BLOCK_ROWS, LANES
+from geomrf.lattice.samplers.rules import Rule
+
+_CELLS_PER_THREAD = 200_000  # With fewer, handing out a sweep takes longer than doing it.
+_LEAST_FILLED_SHARE = (
+    0.1  # A vector sweep pays for every cell, so it loses to the graph's on an emptier grid.
+)
+
+
+class GraphStorage:
+    """A value for each site, in order."""
+
+    real: type = np.float64
+    #: Kernels return after this many updates, so that Ctrl-C is seen.
+    updates_per_call = 10_000_000
+    #: The sweeps that cost about as much as one cluster update.
+    cluster_period = 2
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice = lattice
+        self.size = self.constant_size = len(lattice)
+        self.slots: slice | np.ndarray = slice(None)
+
+    def couplings(self, by_class: np.ndarray) -> tuple[float, ...]:
+        """A layer's couplings as the kernels take them."""
+        return tuple(by_class.tolist())
+
+    def put(self, packed: np.ndarray, values: np.ndarray) -> None:
+        """Store a layer of the state."""
+        packed[self.slots] = values
+
+    def sweep(self, rule: Rule, loadings: np.ndarray, keys: np.ndarray, measure: bool) -> np.ndarray:
+        """A sweep for each key, with a row of statistics for each if they are measured."""
+        loadings = loadings if measure else np.empty((len(loadings), 0, self.size))
+        out = np.zeros((len(keys), len(loadings) * self.lattice.n_classes + 2 + loadings.shape[1]))
+        graph.sweep(rule, loadings, self.lattice.class_lists, keys, out)
+        return out
+
+
+class RasterStorage(GraphStorage):
+    """The runs of `raster`, swept on threads where the grid is large."""
+
+    real = np.float32
+    updates_per_call = 80_000_000
+    cluster_period = 8
+
+    def __init__(self, stencil: Stencil, n_layers: int, n_jobs: int | None) -> None:
+        shape, wraps, cells = stencil.mask.shape, stencil.wraps, np.nonzero(stencil.mask)
+        #: A row for each class of links, which marks its directions as the kernels see them.
+        self.directions = stencil.neighborhood.membership
+        if shape[1] < min(shape[0], 4 * LANES):  # Long runs make better vectors.
+            shape, wraps, cells = shape[::-1], wraps[::-1], cells[::-1]
+            self.directions = self.directions[:, [raster.DOWN, raster.ACROSS, raster.DIAGONAL]]
+        stride = -(-shape[1] // (2 * LANES)) * LANES + LANES
+        has_diagonals = bool(self.directions[:, raster.DIAGONAL].any())
+        self.layout = raster.Layout(shape[0], shape[1], stride, bool(wraps[0]), bool(wraps[1]), has_diagonals)
+        self.slots = (2 * (cells[0] + 1) + cells[1] % 2) * stride + cells[1] // 2 + 1
+        self.size = (shape[0] + 2) * 2 * stride
+        self.constant_size = stride if n_layers == 1 else self.size
+        self._into_classes = block_diag(*[self.directions.T] * n_layers)
+        workers = n_jobs or 1
+        self._threads = min(
+            workers if workers > 0 else cpu_count() + 1 + workers, self.size // _CELLS_PER_THREAD
+        )
+
+    def couplings(self, by_class: np.ndarray) -> tuple[float, ...]:
+        return super().couplings(by_class if len(by_class) == 1 else by_class @ self.directions)
+
+    def put(self, packed: np.ndarray, values: np.ndarray) -> None:
+        packed[self.slots] = values
+        if self.layout.wrap_columns:
+            raster.mirror_edges(packed, self.layout)
+
+    def sweep(self, rule: Rule, loadings: np.ndarray, keys: np.ndarray, measure: bool) -> np.ndarray:
+        n_blocks = -(-self.layout.rows // BLOCK_ROWS)
+        n_sums = len(self._into_classes)
+        out = np.zeros((len(keys), n_blocks * measure, n_sums + 2 + loadings.shape[1]))
+        if self._threads > 1:
+            self._sweep_on_threads(rule, loadings, keys, n_blocks, out)
+        else:
+            raster.sweep(rule, loadings, self.layout, keys, out)
+        if not measure:
+            return out
+        totals = out.sum(axis=1)
+        return np.concatenate([totals[:, :n_sums] @ self._into_classes, totals[:, n_sums:]], axis=1)
+
+    def _sweep_on_threads(
+        self, rule: Rule, loadings: np.ndarray, keys: np.ndarray, n_blocks: int, out: np.ndarray
+    ) -> None:
+        mine, *others = pairwise(np.linspace(0, n_blocks, self._threads + 1).round().astype(int).tolist())
+        # The pool lives for one call only, so that a fork never inherits it.
+        with ThreadPoolExecutor(len(others)) as pool:
+            for number, rows in enumerate([out[0, :0], *out]):
+                update = number < len(keys)
+                head = (rule, loadings, self.layout, keys[min(number, len(keys) - 1)])
+                running = [pool.submit(raster.visit_blocks, *head, part, update, rows) for part in others]
+                raster.visit_blocks(*head, mine, update, rows)
+                for task in running:
+                    task.result()
+                if update:
+                    raster.update_seams(rule, self.layout, keys[number])
+
+
+def storage_for(lattice: Lattice, n_layers: int, n_jobs: int | None) -> GraphStorage:
+    """The storage whose sweeps are the fastest on this lattice."""
+    stencil = lattice.stencil
+    if stencil is not None and len(lattice) >= _LEAST_FILLED_SHARE * stencil.mask.size:
+        return RasterStorage(stencil, n_layers, n_jobs)
+    return GraphStorage(lattice)
