@@ -46,7 +46,7 @@ def test_windows_are_spread_over_the_quarters():
     [
         ({"sigma2": 1, "range": 6}, {}),
         ({"sigma2": 1, "range": 6, "anisotropy": 2.5, "angle": 60}, {}),
-        ({"sigma2": 0.3, "range": 2.5, "long_sigma2": 2, "long_range": 30}, {"long_step": 4}),
+        ({"sigma2": 0.3, "range": 2.5, "long_sigma2": 2, "long_range": 30}, {"steps": (1, 4)}),
     ],
     ids=["plain", "anisotropic", "two scales"],
 )
@@ -64,14 +64,15 @@ def test_the_true_parts_are_kept_and_recovered(truth, parts):
     assert np.abs((estimates - [1, 0.5, *truth.values(), 0.05]) / errors).max() < 3.5
 
 
-def test_a_drift_is_kept_and_carried_into_a_gap_at_the_edge():
+def test_a_slope_is_carried_into_a_gap_at_the_edge():
     stack = scene((40, 60), [0.2, 3, 1, 0])
     stack[0] += 0.2 * np.arange(60)
-    stack[0, :, 45:] = np.nan
+    stack[0, :, 50:] = np.nan
     fit = fit_raster(GAUSSIAN, stack)
-    marginals = raster_marginals(fit.model, stack, fit.found.at.theta, fit.beta, fit.covariance[:2, :2])
-    assert fit.model.drift
-    assert np.mean(marginals.mean[:, -1] - 0.5 * stack[3, :, -1]) == pytest.approx(1 + 0.2 * 59, abs=0.6)
+    marginals = raster_marginals(fit.model, stack, fit.found.at.theta, fit.beta, fit.covariance)
+    errors = marginals.mean[:, -1] - (1 + 0.2 * 59 + 0.5 * stack[3, :, -1])
+    assert fit.model.steps == (1, 4)
+    assert np.abs(errors / np.sqrt(marginals.total_variance[:, -1])).max() < 2
 
 
 @pytest.mark.parametrize("model", [GAUSSIAN, POISSON], ids=["gaussian", "poisson"])

@@ -68,6 +68,13 @@ class Field:
         """The inverse of `natural`."""
         raise NotImplementedError
 
+    def bend(self, theta: np.ndarray) -> np.ndarray:
+        """What is added to theta for coordinates in which the likelihood's ridges are straight.
+
+        No coordinate that it changes may enter it, and it must accept complex theta.
+        """
+        return np.zeros_like(theta)
+
     @cached_property
     def pattern(self) -> Pattern:
         """That of the precision given data at the sites."""
@@ -132,6 +139,9 @@ class FieldSum(Field):
 
     def theta(self, natural: np.ndarray) -> np.ndarray:
         return np.concatenate([part.theta(own) for part, own in self._split(natural)])
+
+    def bend(self, theta: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.bend(own) for part, own in self._split(theta)])
 
     def prior(self, theta: np.ndarray) -> Prior:
         priors = [part.prior(own) for part, own in self._split(theta)]

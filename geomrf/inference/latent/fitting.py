@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from geomrf.inference.latent.fields import jacobian
 from geomrf.inference.latent.marginal import Evaluation, evaluate
 from geomrf.inference.latent.model import LatentModel
 from geomrf.inference.latent.posterior import Posterior, SiteTerms
@@ -17,6 +18,8 @@ SHORTEST_STEP = 1e-4
 # A gain of g is a distance of sqrt(2 g) standard errors.
 LEAST_GAIN_PER_SITE = 1e-6
 LEAST_GAIN_LIMITS = (2e-5, 0.05)
+# A smaller gain is better read from the gradients than from two rounded log-likelihoods.
+LEAST_RESOLVED_GAIN = 0.01
 # Expectation propagation is run to this share of the gain that the next step promises.
 SWEEP_SHARE = 0.003
 # The latest steps whose change of gradient corrects the average information. That of a step which promised more
@@ -38,7 +41,7 @@ class Maximum(NamedTuple):
     steps: int
     #: The curvature that the search had reached, for the free coordinates.
     curvature: np.ndarray
-    #: Its last steps and their changes of gradient.
+    #: Its last steps and their changes of gradient, in the straightened coordinates.
     secants: list[tuple[np.ndarray, np.ndarray]]
 
     @property
@@ -80,12 +83,16 @@ def maximize(
         theta = np.array([parameter.start for parameter in model.parameters]) if start is None else start
         current = evaluate(model, np.clip(theta, lower, upper), terms, loosest)
     radius = LONGEST_STEP
-    converged = False
     steps = 0
     while True:
         # Secants would creep down the exponential tail of a vanishing variance, which plain steps descend fast.
         kept = ~_vanishing(current)[free]
-        usable = [(step, change) for step, change in secants if not step[~kept].any()]
+        slopes = jacobian(model.straightened, current.theta)[np.ix_(free, free)]
+        usable = [
+            (np.linalg.solve(slopes, step), change @ slopes)
+            for step, change in secants
+            if not step[~kept].any()
+        ]
         curvature = _corrected(current.information[np.ix_(free, free)], usable)
         room = np.array([lower - current.theta, upper - current.theta])[:, free]
         gain = _newton_step(current.gradient[free], curvature, np.clip(room, -LONGEST_STEP, LONGEST_STEP))[1]
@@ -103,18 +110,21 @@ def maximize(
             )
         steps += 1
         step, promised = _newton_step(current.gradient[free], curvature, np.clip(room, -radius, radius))
-        theta = current.theta.copy()
-        theta[free] += step
         try:
-            trial = evaluate(model, theta, current.terms, min(wanted, loosest))
+            trial = evaluate(
+                model, _moved(model, current.theta, free, step), current.terms, min(wanted, loosest)
+            )
         except np.linalg.LinAlgError:
             radius = np.abs(step).max() / 4
             continue
+        (before, gradient), (after, next_gradient) = (
+            _straightened(model, at, free) for at in (current, trial)
+        )
         if promised < MOST_SECANT_GAIN and np.abs(current.gradient[free] * step)[~kept].sum() < promised / 10:
-            secants = [*secants, (step * kept, (current.gradient - trial.gradient)[free] * kept)][-SECANTS:]
+            secants = [*secants, ((after - before) * kept, (gradient - next_gradient) * kept)][-SECANTS:]
         gained = trial.loglik - current.loglik
-        if promised < 0.01:  # So small a gain is better read from the gradients than from rounded values.
-            gained = step @ (current.gradient + trial.gradient)[free] / 2
+        if promised < LEAST_RESOLVED_GAIN:
+            gained = (after - before) @ (gradient + next_gradient) / 2
         if gained > 0:
             current = trial
         if not gained > promised / 4:
@@ -130,6 +140,22 @@ def score_gain(found: Maximum, free: np.ndarray) -> float:
     return _newton_step(
         found.at.gradient[free], positive_definite(found.at.information[np.ix_(free, free)]), room
     )[1]
+
+
+def _moved(model: LatentModel, theta: np.ndarray, free: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Theta after a step that is straight in the straightened coordinates, as far as the limits allow."""
+    lower, upper = model.limits
+    moved = theta.copy()
+    moved[free] += step
+    aim = model.straightened(theta) + jacobian(model.straightened, theta) @ (moved - theta)
+    inside = free & (lower + SHORTEST_STEP < moved) & (moved < upper - SHORTEST_STEP)
+    return np.clip(moved + inside * (aim - model.straightened(moved)), lower, upper)
+
+
+def _straightened(model: LatentModel, at: Evaluation, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The free straightened coordinates, and the gradient in them."""
+    slopes = jacobian(model.straightened, at.theta)[np.ix_(free, free)]
+    return model.straightened(at.theta)[free], np.linalg.solve(slopes.T, at.gradient[free])
 
 
 def _vanishing(at: Evaluation) -> np.ndarray:

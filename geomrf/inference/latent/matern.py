@@ -154,19 +154,30 @@ class MaternField(Field):
             self._windows * (2 * factor.log_determinant - np.log(areas).sum()), gradient, solve, draw
         )
 
+    def bend(self, theta: np.ndarray) -> np.ndarray:
+        """From log(sigma2) to the log variance of a node given all earlier ones, which dense data fix closely."""
+        _, variance, mean_log = self._spectrum(theta)
+        return np.array([-np.log(variance) - 2 * mean_log, 0, 0, 0])
+
     def _weights(self, theta: np.ndarray) -> np.ndarray:
         """Those of the operators in K, scaled so that the variance on an endless mesh is sigma2."""
+        weights, variance, _ = self._spectrum(theta)
+        return weights * np.sqrt(variance * np.exp(-theta[0]))
+
+    def _spectrum(self, theta: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The unscaled weights, and the means over frequencies of K's symbol to the power -2 and of its log."""
         height, width = self._spacing
         mean = np.sqrt(1 + theta[2] ** 2 + theta[3] ** 2)
         kappa2 = 8 * height * width * np.exp(-2 * theta[1])
         across = (mean + theta[2]) * height / width
         down = (mean - theta[2]) * width / height
         cross = -theta[3]  # Rows run southwards.
-        # The spectral density is 1 / (A - B cos w)^2 along a row, whose mean over w is A / (A^2 - B^2)^1.5.
+        # Along a row the symbol is A - B cos(w), whose two means have closed forms in A and sqrt(A^2 - B^2).
         rest = kappa2 + 4 * down * np.sin(_FREQUENCIES / 2) ** 2
-        difference = rest * (rest + 4 * across) - (2 * cross * np.sin(_FREQUENCIES)) ** 2
-        variance = _FREQUENCY_WEIGHTS @ ((rest + 2 * across) / difference**1.5)
-        return np.array([kappa2, across, down, cross]) * np.sqrt(variance * np.exp(-theta[0]))
+        level = rest + 2 * across
+        root = np.sqrt(rest * (rest + 4 * across) - (2 * cross * np.sin(_FREQUENCIES)) ** 2)
+        variance, mean_log = np.array([level / root**3, np.log((level + root) / 2)]) @ _FREQUENCY_WEIGHTS
+        return np.array([kappa2, across, down, cross]), variance, mean_log
 
     @cached_property
     def _operators(self) -> list[sparse.csr_array]:

@@ -69,6 +69,11 @@ class LatentModel:
         count = len(self.field.parameters)
         return np.append(self.field.theta(natural[:count]), np.log(natural[count:]))
 
+    def straightened(self, theta: np.ndarray) -> np.ndarray:
+        """Theta plus `Field.bend`."""
+        count = len(self.field.parameters)
+        return np.append(theta[:count] + self.field.bend(theta[:count]), theta[count:])
+
     def tilt(self, dispersion: float, cavity: Normal, guess: Normal | None = None) -> Tilted:
         """The tilted laws of the observed sites."""
         y = self.y[self.observed].astype(float)

@@ -78,7 +78,7 @@ class Pattern:
 
 @njit
 def _locate(pointers: np.ndarray, indices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """By bisection. SciPy's indexing may scan each row, which takes quadratic time if some are dense."""
+    """By bisection. SciPy's indexing may scan each row, and a node of a coarse mesh has a long one."""
     entries = np.empty(len(rows), np.int32)
     for number in range(len(rows)):
         low = pointers[rows[number]]

@@ -21,9 +21,9 @@ from geomrf.inference.latent.model import LatentModel
 from geomrf.inference.latent.posterior import BETA_RIDGE, Marginals
 from geomrf.inference.latent.propagation import propagate
 from geomrf.inference.latent.selection import (
-    LONG,
     ROUGH_GAIN,
-    coarse_step,
+    count_components,
+    mesh_steps,
     grid_field,
     select_grid_field,
     with_anisotropy,
@@ -64,9 +64,8 @@ class RasterModel:
     log_density: LogDensity
     dispersion: Parameter | None
     cell_size: tuple[float, float]
-    #: The step of the long-range component, if there is one.
-    long_step: int | None = None
-    drift: bool = False
+    #: The step of each component's mesh.
+    steps: tuple[int, ...] = (1,)
 
     @property
     def sizes(self) -> Sizes:
@@ -86,7 +85,7 @@ class RasterModel:
     def on(self, blocks: list[np.ndarray], field: Field | None = None) -> LatentModel:
         """The model for independent blocks of one shape."""
         if field is None:
-            field = grid_field(self.sites(blocks[0].shape[1:], len(blocks)), self.long_step, self.drift)
+            field = grid_field(self.sites(blocks[0].shape[1:], len(blocks)), self.steps)
         bands = np.hstack([block.reshape(len(block), -1) for block in blocks])
         y = np.where(np.isnan(bands[DESIGN]), np.nan, bands[RESPONSE])
         design = np.nan_to_num(bands[DESIGN:].T)
@@ -118,10 +117,9 @@ def fit_raster(model: RasterModel, stack: Any, n_jobs: int | None = None) -> Ras
     if len(sites.cells) > PILOT_CELLS:
         small = model.on(spread_windows(np.concatenate(blocks, axis=1), PILOT_SIDE, WINDOWS))
         pilot = with_anisotropy(maximize(small, least_gain=ROUGH_GAIN))
-    step = coarse_step(sites.shape if whole else (model.sizes.tile, model.sizes.tile))
-    found = select_grid_field(model.on(blocks), sites, step, pilot)
-    names = found.model.names
-    model = replace(model, long_step=step if f"{LONG}range" in names else None, drift="drift" in names)
+    steps = mesh_steps(sites.shape if whole else (model.sizes.tile, model.sizes.tile))
+    found = select_grid_field(model.on(blocks), sites, steps, pilot)
+    model = replace(model, steps=steps[: count_components(found.model.names)])
     fit = RasterFit(model, found, found.at.beta, covariance(found), found.at.loglik, found.converged, 1)
     found.model.field.release()
     return fit if whole else _with_beta_from_all(fit, stack, tiling, n_jobs)
@@ -169,7 +167,7 @@ def _survey(block: np.ndarray) -> tuple[int, bool]:
 @lru_cache(maxsize=1)
 def _tile_field(model: RasterModel, shape: tuple[int, int]) -> Field:
     """The tiles that one process works on share their field, and so the analysis of its pattern."""
-    return grid_field(model.sites(shape), model.long_step, model.drift)
+    return grid_field(model.sites(shape), model.steps)
 
 
 def _tile_marginals(
