@@ -23,8 +23,8 @@ from geomrf.inference.latent.propagation import propagate
 from geomrf.inference.latent.selection import (
     ROUGH_GAIN,
     count_components,
-    mesh_steps,
     grid_field,
+    mesh_steps,
     select_grid_field,
     with_anisotropy,
 )
