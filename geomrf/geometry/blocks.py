@@ -18,7 +18,7 @@ _READ_CACHE_MB = 128  # GDAL would otherwise keep a twentieth of the machine's m
 class Blocks:
     """North-up bands, stacked and cut into blocks with a halo: NaN beyond the edge, or the far side of a torus."""
 
-    def __init__(self, bands: list[Any], wraps: tuple[bool, bool]) -> None:
+    def __init__(self, bands: list[Any], wraps: tuple[bool, bool], halo: int = HALO) -> None:
         import dask.array as da
 
         shape = bands[0].shape
@@ -31,7 +31,7 @@ class Blocks:
             chunks = tuple(max(-(-size // 16), 64) for size in shape)
         dtype = np.result_type(np.float32, *(band.dtype for band in bands))
         stack = da.stack([da.asarray(band).rechunk(chunks).astype(dtype) for band in bands]).rechunk({0: -1})
-        self.depth = tuple(HALO if size >= HALO else 0 for size in shape)
+        self.depth = tuple(min(halo, size) for size in shape)
         edges = {axis: "periodic" if wrap else np.nan for axis, wrap in enumerate(wraps, 1)}
         self._padded = da.overlap.overlap(
             stack, {0: 0, **dict(enumerate(self.depth, 1))}, {0: "none", **edges}
@@ -45,24 +45,31 @@ class Blocks:
     def apply(self, function: Callable[[np.ndarray], Any]) -> list[Any]:
         """One pass over the raster on Dask's current scheduler, with a small result per block, row by row."""
         import dask
-        import rasterio
 
-        tasks = [dask.delayed(function)(block) for block in self._padded.to_delayed().ravel()]
-        with rasterio.Env(GDAL_CACHEMAX=_READ_CACHE_MB << 20):
-            return list(dask.compute(*tasks))
+        return compute([dask.delayed(function)(block) for block in self._padded.to_delayed().ravel()])
 
     def load(self, number: int) -> np.ndarray:
         """One block, by its place in the results of `apply`."""
         return self._padded.blocks[(0, *divmod(number, self.counts[1]))].compute()
 
-    def lazily(self, function: Callable[[np.ndarray], np.ndarray], count: int) -> Any:
+    def lazily(self, function: Callable[[np.ndarray], np.ndarray], count: int, dtype: type = float) -> Any:
         """The lazy raster of ``count`` bands that ``function`` gives for the core of each block."""
         cores = [
             tuple(size - 2 * depth for size in sizes)
             for sizes, depth in zip(self._padded.chunks[1:], self.depth, strict=True)
         ]
-        name, meta = f"geomrf-{uuid.uuid4().hex}", np.empty((0, 0, 0))
-        return self._padded.map_blocks(function, chunks=((count,), *cores), meta=meta, dtype=float, name=name)
+        name = f"geomrf-{uuid.uuid4().hex}"
+        meta: np.ndarray = np.empty((0, 0, 0), dtype)
+        return self._padded.map_blocks(function, chunks=((count,), *cores), meta=meta, dtype=dtype, name=name)
+
+
+def compute(tasks: list[Any]) -> list[Any]:
+    """Lazy values, computed together so that they share what they read."""
+    import dask
+    import rasterio
+
+    with rasterio.Env(GDAL_CACHEMAX=_READ_CACHE_MB << 20):
+        return list(dask.compute(*tasks))
 
 
 def core_of(block: np.ndarray, depth: tuple[int, ...]) -> tuple[slice, ...]:

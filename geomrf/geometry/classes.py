@@ -94,13 +94,18 @@ class Legend(NamedTuple):
 
     @classmethod
     def of(cls, classes: list[Any], source: Self | None = None) -> Self:
-        """Whole numbers keep their values, and what ``source`` says of them. Other classes count from one."""
-        whole = all(isinstance(value, int) and 0 <= value <= HIGHEST_VALUE for value in classes)
-        values = [int(value) for value in classes] if whole else list(range(1, len(classes) + 1))
-        if source is not None and whole and set(values) <= set(source.values):
+        """Classes that keep their values also keep what ``source`` says of them."""
+        values = cls.values_of(classes)
+        if source is not None and values == classes and set(values) <= set(source.values):
             rows = [source.values.index(value) for value in values]
             return cls(values, [source.names[row] for row in rows], [source.colours[row] for row in rows])
         return cls(values, [str(value) for value in classes], _palette(len(classes)))
+
+    @staticmethod
+    def values_of(classes: list[Any]) -> list[int]:
+        """Whole numbers keep their values. Other classes count from one."""
+        whole = all(isinstance(value, int) and 0 <= value <= HIGHEST_VALUE for value in classes)
+        return [int(value) for value in classes] if whole else list(range(1, len(classes) + 1))
 
     @classmethod
     def read(cls, attrs: Mapping[Any, Any]) -> Self | None:

@@ -52,6 +52,21 @@ def settle(chain: MarkovChain, advice: str = "") -> Mixing:
     return mixing
 
 
+def independent_states(chain: MarkovChain, n_sweeps: int | None) -> Iterator[np.ndarray]:
+    """States without end, each ``n_sweeps`` from its own start; by default as many as a burn-in finds needed."""
+    chain.restart()
+    if n_sweeps is None:
+        mixing = settle(chain, " Ask for a longer burn-in with n_sweeps.")
+        n_sweeps = mixing.length + mixing.spacing
+        chain.advance(mixing.spacing)  # The state at which a rule stopped is not quite typical.
+    else:
+        chain.advance(n_sweeps)
+    while True:
+        yield chain.state
+        chain.restart()
+        chain.advance(n_sweeps)
+
+
 class Sample:
     """The states of a settled chain, in blocks whose axes are the layers, the sites and the draws."""
 

@@ -264,8 +264,11 @@ class LatticeEstimator(SpatialEstimator):
         figure, axes = panels(len(maps) + 1)
         for ax, (name, title) in zip(axes, maps.items(), strict=False):
             draw_map(ax, layer, name, title, centred="residual" in name)
-        if len(self.trace_):
-            draw_trace(axes[-1], self.trace_, self.params_, self.std_errors_)
-        else:
-            draw_estimates(axes[-1], self.params_, self.std_errors_, self.conf_int())
+        self._draw_estimation(axes[-1])
         return figure
+
+    def _draw_estimation(self, ax: Any) -> None:
+        if len(self.trace_):
+            draw_trace(ax, self.trace_, self.params_, self.std_errors_)
+        else:
+            draw_estimates(ax, self.params_, self.std_errors_, self.conf_int())

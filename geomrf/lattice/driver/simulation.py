@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from geomrf.inference.fixed import Restriction
-from geomrf.inference.markov_chain import Sample, settle
+from geomrf.inference.markov_chain import Sample, independent_states
 from geomrf.inference.path_sampling import integrate_path
 from geomrf.inference.simulation import Draws
 from geomrf.lattice.family import Family, Gradients, Path, Sampler
@@ -135,15 +135,5 @@ def realisations(
 ) -> Iterator[dict[str, np.ndarray]]:
     """Independent realisations without end, each from its own start."""
     family.check(theta)
-    chain = family.chain(theta, rng, n_jobs)
-    chain.restart()
-    if n_sweeps is None:
-        mixing = settle(chain, " Ask for a longer burn-in with n_sweeps.")
-        n_sweeps = mixing.length + mixing.spacing
-        chain.advance(mixing.spacing)  # The state at which a rule stopped is not quite typical.
-    else:
-        chain.advance(n_sweeps)
-    while True:
-        yield family.realise(theta, chain.state, rng)
-        chain.restart()
-        chain.advance(n_sweeps)
+    for state in independent_states(family.chain(theta, rng, n_jobs), n_sweeps):
+        yield family.realise(theta, state, rng)

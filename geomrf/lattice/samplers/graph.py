@@ -8,7 +8,7 @@ from numpy import uint64
 from geomrf._jit import njit
 from geomrf.geometry.lattice import Links
 from geomrf.lattice.samplers import vector_math
-from geomrf.lattice.samplers.rules import Gaussians, Pairs, Rule, Spins, by_rule
+from geomrf.lattice.samplers.rules import Classes, Gaussians, Pairs, Rule, Spins, by_rule
 from geomrf.lattice.samplers.vector_math import fused
 
 
@@ -120,7 +120,46 @@ def _sweep_pairs(
     _add_products(gaussians.values, loadings[1], out)
 
 
-_sweep_once = by_rule({Spins: _sweep_spins, Gaussians: _sweep_gaussians, Pairs: _sweep_pairs})
+@fused
+def _sweep_classes(
+    rule: Classes, loadings: np.ndarray, links: Links, key: uint64, work: tuple, out: np.ndarray
+) -> None:
+    pointers, indices, weights = links
+    values, logits, noise = rule.values, rule.work[0, :, 0], work[0][0]
+    n_classes, width = len(rule.field), loadings.shape[1]
+    first = len(out) - (n_classes - 1) * width
+    for site in range(uint64(len(values))):
+        noise[site] = vector_math.uniform(key, site)
+    for site in range(len(values)):
+        for k in range(n_classes):
+            logits[k] = rule.field[k, site]
+        for c in range(len(rule.couplings)):
+            row = c * len(values) + site
+            for link in range(uint64(pointers[row]), uint64(pointers[row + 1])):
+                logits[uint64(values[uint64(indices[link])] - 1)] += rule.couplings[c] * weights[link]
+        highest, total, code = -math.inf, 0.0, 0
+        for k in range(n_classes):
+            highest = max(highest, logits[k])
+        for k in range(n_classes):
+            total += vector_math.exp(np.float32(logits[k] - highest))
+            logits[k] = total
+        for k in range(n_classes - 1):
+            code += logits[k] < total * noise[site]
+        values[site] = code + 1
+        for c in range(len(rule.couplings)):  # Earlier sites already hold their final values of this sweep.
+            row = c * len(values) + site
+            agreeing = 0.0
+            for link in range(uint64(pointers[row]), uint64(pointers[row + 1])):
+                other = indices[link]
+                agreeing += weights[link] * ((other < site) & (values[uint64(other)] == code + 1))
+            out[c] += agreeing
+        for column in range(width if code else 0):
+            out[first + (code - 1) * width + column] += loadings[0, column, site]
+
+
+_sweep_once = by_rule(
+    {Spins: _sweep_spins, Gaussians: _sweep_gaussians, Pairs: _sweep_pairs, Classes: _sweep_classes}
+)
 
 
 @njit(fastmath={"contract"})

@@ -1,4 +1,4 @@
-"""Gibbs sweeps on a grid, with spins as int8 and Gaussians as float32.
+"""Gibbs sweeps on a grid, with spins and classes as int8 and Gaussians as float32.
 
 Each row is stored as two runs, its even columns and its odd ones. The cells of a run are not neighbours of one
 another, so a run is updated at once with vector instructions. Rows are taken in order, which also suits a torus
@@ -18,7 +18,7 @@ from numpy import int8, uint64
 
 from geomrf._jit import njit
 from geomrf.lattice.samplers import vector_math
-from geomrf.lattice.samplers.rules import Gaussians, Pairs, Rule, Spins, by_rule
+from geomrf.lattice.samplers.rules import Classes, Gaussians, Pairs, Rule, Spins, by_rule
 from geomrf.lattice.samplers.vector_math import GOLDEN_GAMMA, fused
 
 BLOCK_ROWS = 64
@@ -168,7 +168,60 @@ def _update_pairs(rule: Pairs, layout: Layout, row: int, run: _Run, key: uint64,
     _mirror(gaussians.values, layout, row)
 
 
-_update_run = by_rule({Spins: _update_spins, Gaussians: _update_gaussians, Pairs: _update_pairs})
+@fused
+def _matches(values: np.ndarray, first: uint64, second: uint64, label: int8) -> int8:
+    return int8(int8(values[first] == label) + int8(values[second] == label))
+
+
+@fused
+def _factor(values: np.ndarray, first: uint64, second: uint64, label: int8, factor: f32) -> f32:
+    """What two neighbours multiply the odds of a class by. Branches would stop the loop from vectorising."""
+    one, other = f32(values[first] == label), f32(values[second] == label)
+    return (one * factor + (f32(1) - one)) * (other * factor + (f32(1) - other))
+
+
+@fused
+def _update_classes(rule: Classes, layout: Layout, row: int, run: _Run, key: uint64, cells: tuple) -> None:
+    """Each step is a loop over the run, so that it vectorises whatever the number of classes."""
+    values, work, n_classes = rule.values, rule.work[row // BLOCK_ROWS], len(rule.field)
+    across, down, diagonal = (
+        f32(rule.couplings[ACROSS]),
+        f32(rule.couplings[DOWN]),
+        f32(rule.couplings[DIAGONAL]),
+    )
+    start = run.own if rule.field.shape[1] == len(values) else uint64(0)
+    total, chosen = work[n_classes], work[n_classes + 1]
+    for j in range(*cells):
+        total[j] = f32(0)
+    for k in range(n_classes):
+        label, odds, cumulative = int8(k + 1), rule.field[k], work[k]
+        if layout.has_diagonals:
+            for j in range(*cells):
+                own = odds[start + j] * _factor(values, run.left + j, run.left + j + _NEXT, label, across)
+                own *= _factor(values, run.above + j, run.below + j, label, down)
+                own *= _factor(values, run.above_left + j, run.above_left + j + _NEXT, label, diagonal)
+                own *= _factor(values, run.below_left + j, run.below_left + j + _NEXT, label, diagonal)
+                cumulative[j] = total[j] = total[j] + own
+        else:
+            for j in range(*cells):
+                own = odds[start + j] * _factor(values, run.left + j, run.left + j + _NEXT, label, across)
+                own *= _factor(values, run.above + j, run.below + j, label, down)
+                cumulative[j] = total[j] = total[j] + own
+    for j in range(*cells):
+        total[j] *= vector_math.uniform(key, j)
+        chosen[j] = f32(1)
+    for k in range(n_classes - 1):
+        cumulative = work[k]
+        for j in range(*cells):
+            chosen[j] += f32(cumulative[j] < total[j])
+    for j in range(*cells):
+        values[run.own + j] = int8(np.int32(chosen[j])) & -int8(values[run.own + j] != 0)
+    _mirror(values, layout, row)
+
+
+_update_run = by_rule(
+    {Spins: _update_spins, Gaussians: _update_gaussians, Pairs: _update_pairs, Classes: _update_classes}
+)
 
 
 @_kernel
@@ -234,7 +287,35 @@ def _measure_pairs(
     out[7] += cross
 
 
-_measure_run = by_rule({Spins: _measure_one, Gaussians: _measure_one, Pairs: _measure_pairs})
+@_summing_kernel
+def _measure_classes(
+    rule: Classes, loadings: np.ndarray, run: _Run, count: uint64, layout: Layout, out: np.ndarray
+) -> None:
+    values = rule.values
+    across = down = diagonal = f32(0)
+    for j in range(count):
+        label = int8(
+            values[run.own + j] - int8(values[run.own + j] == 0)
+        )  # Cells that are no site match none.
+        across += f32(values[run.left + j] == label)
+        down += f32(values[run.above + j] == label)
+        diagonal += f32(_matches(values, run.above_left + j, run.above_left + j + _NEXT, label))
+    out[ACROSS] += across
+    out[DOWN] += down
+    out[DIAGONAL] += diagonal
+    width = loadings.shape[1]
+    first = len(out) - (len(rule.field) - 1) * width
+    for product in range(len(out) - first):
+        label, loading = int8(product // width + 2), loadings[0, product % width]
+        total = f32(0)
+        for j in range(count):
+            total += f32(values[run.own + j] == label) * loading[run.own + j]
+        out[first + product] += total
+
+
+_measure_run = by_rule(
+    {Spins: _measure_one, Gaussians: _measure_one, Pairs: _measure_pairs, Classes: _measure_classes}
+)
 
 
 @_kernel

@@ -1,6 +1,6 @@
 """What the sweep kernels update: a class for each kind of conditional distribution.
 
-A new kind, such as K classes, is a further named tuple with a kernel in the tables of `raster` and `graph`.
+A new kind is a further named tuple with a kernel in the tables of `raster` and `graph`.
 """
 
 from typing import Any, NamedTuple
@@ -40,7 +40,29 @@ class Pairs(NamedTuple):
     link: float
 
 
-Rule = Spins | Gaussians | Pairs
+class Classes(NamedTuple):
+    """Values from 1 to K. Each has the log probability ``field + couplings @ its counts among the neighbours``.
+
+    A raster's kernel takes the exponentials of the field and of a coupling for each direction. A zero stays zero.
+    Its products with the loadings are those of the indicator of each class but the first.
+    """
+
+    values: np.ndarray
+    #: By class and site.
+    field: np.ndarray
+    couplings: tuple[float, ...]
+    #: Room for a raster's kernel: for each block of rows, K + 2 runs. A graph's uses one block of single cells.
+    work: np.ndarray
+
+
+Rule = Spins | Gaussians | Pairs | Classes
+
+
+def count_products(rule: Rule, loadings: np.ndarray) -> int:
+    """How many products with the loadings a sweep reports."""
+    return loadings.shape[1] * (len(rule.field) - 1 if isinstance(rule, Classes) else 1)
+
+
 _INLINED: Any = {"forceinline": True, "_nrt": False}
 
 

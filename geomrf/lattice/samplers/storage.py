@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from geomrf.geometry.lattice import Lattice, Stencil
 from geomrf.lattice.samplers import graph, raster
 from geomrf.lattice.samplers.raster import BLOCK_ROWS, LANES
-from geomrf.lattice.samplers.rules import Rule
+from geomrf.lattice.samplers.rules import Rule, count_products
 
 _CELLS_PER_THREAD = 200_000  # With fewer, handing out a sweep takes longer than doing it.
 _LEAST_FILLED_SHARE = (
@@ -36,6 +36,10 @@ class GraphStorage:
         """A layer's couplings as the kernels take them."""
         return tuple(by_class.tolist())
 
+    def work(self, count: int) -> np.ndarray:
+        """Room for ``count`` intermediate results for each of the sites that are updated at once."""
+        return np.zeros((1, count, 1))
+
     def put(self, packed: np.ndarray, values: np.ndarray) -> None:
         """Store a layer of the state."""
         packed[self.slots] = values
@@ -43,7 +47,9 @@ class GraphStorage:
     def sweep(self, rule: Rule, loadings: np.ndarray, keys: np.ndarray, measure: bool) -> np.ndarray:
         """A sweep for each key, with a row of statistics for each if they are measured."""
         loadings = loadings if measure else np.empty((len(loadings), 0, self.size))
-        out = np.zeros((len(keys), len(loadings) * self.lattice.n_classes + 2 + loadings.shape[1]))
+        out = np.zeros(
+            (len(keys), len(loadings) * self.lattice.n_classes + 2 + count_products(rule, loadings))
+        )
         graph.sweep(rule, loadings, self.lattice.class_lists, keys, out)
         return out
 
@@ -77,6 +83,9 @@ class RasterStorage(GraphStorage):
     def couplings(self, by_class: np.ndarray) -> tuple[float, ...]:
         return super().couplings(by_class if len(by_class) == 1 else by_class @ self.directions)
 
+    def work(self, count: int) -> np.ndarray:
+        return np.zeros((-(-self.layout.rows // BLOCK_ROWS), count, self.layout.stride), np.float32)
+
     def put(self, packed: np.ndarray, values: np.ndarray) -> None:
         packed[self.slots] = values
         if self.layout.wrap_columns:
@@ -85,7 +94,7 @@ class RasterStorage(GraphStorage):
     def sweep(self, rule: Rule, loadings: np.ndarray, keys: np.ndarray, measure: bool) -> np.ndarray:
         n_blocks = -(-self.layout.rows // BLOCK_ROWS)
         n_sums = len(self._into_classes)
-        out = np.zeros((len(keys), n_blocks * measure, n_sums + 2 + loadings.shape[1]))
+        out = np.zeros((len(keys), n_blocks * measure, n_sums + 2 + count_products(rule, loadings)))
         if self._threads > 1:
             self._sweep_on_threads(rule, loadings, keys, n_blocks, out)
         else:
