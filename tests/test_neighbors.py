@@ -250,6 +250,9 @@ def test_crowds_are_refused():
     xy = np.random.default_rng(0).random((3000, 2))
     with pytest.raises(LimitError, match="overlaps or touches about"):
         lattice_of(gpd.GeoSeries(shapely.buffer(shapely.points(xy), 0.2, quad_segs=2)))
+    discs = shapely.buffer(shapely.Point(0, 0), np.arange(1, 2000))
+    with pytest.raises(LimitError, match="overlaps or touches about"):
+        lattice_of(gpd.GeoSeries(shapely.difference(discs[1:], discs[:-1])))
     for rule in ("auto", geomrf.KNN(3), geomrf.DistanceBand(0.01)):
         with pytest.raises(LimitError, match="only 100 places, up to 200"):
             lattice_of(gpd.GeoSeries(shapely.points(np.tile(xy[:100], (200, 1)))), rule)

@@ -18,6 +18,7 @@ _DEEP = 0.15  # An overlap that is this wide is not.
 
 #: Two polygons that meet at a corner stay close for about twice the width of their gap or overlap.
 _CORNER_WIDTHS = 4
+_MOST_VERTICES_COMPARED = 4e7  # About ten seconds of work.
 
 
 def touching_pairs(
@@ -63,23 +64,34 @@ def _candidates(tree: shapely.STRtree, margin: float) -> np.ndarray:
     """The pairs whose bounds come within ``margin``, unless too many polygons lie on top of each other."""
     shapes = tree.geometries
     boxes = shapely.box(*(shapely.bounds(shapes) + margin * np.array([-1, -1, 1, 1])).T)
-    probes = np.linspace(0, len(shapes) - 1, min(len(shapes), 100)).astype(int)
-    probe, found = tree.query(boxes[probes])
-    if is_crowded(len(found) / len(probes) * len(shapes) / 2, len(shapes)) and edition() != FIRST_EDITION:
-        # Long or winding polygons have many such pairs and yet few neighbours.
-        tried = slice(None, None, max(len(found) // 2000, 1))
-        share = shapely.dwithin(shapes[probes[probe[tried]]], shapes[found[tried]], margin).mean()
-        if is_crowded((each := share * len(found) / len(probes)) * len(shapes) / 2, len(shapes)):
-            raise LimitError(
-                f"Each of the {len(shapes):,} polygons overlaps or touches about {each:,.0f} others, but "
-                "contiguity is for polygons that lie side by side. Set groups= if they are separate maps, lower "
-                "any tolerance=, or link their centres with neighbors='delaunay' or geomrf.KNN(k)."
-            )
+    if edition() != FIRST_EDITION:  # Its stored models must open, however long that takes.
+        _check_crowding(tree, boxes, margin)
     blocks = []
     for first in range(0, len(shapes), 1000):
         near = tree.query(boxes[first : first + 1000]) + np.array([[first], [0]])
         blocks.append(near[:, near[0] < near[1]])
     return np.concatenate(blocks, axis=1)
+
+
+def _check_crowding(tree: shapely.STRtree, boxes: np.ndarray, margin: float) -> None:
+    """Judge by a sample whether the pairs to compare are too many."""
+    shapes = tree.geometries
+    probes = np.linspace(0, len(shapes) - 1, min(len(shapes), 100)).astype(int)
+    probe, found = tree.query(boxes[probes])
+    pairs = len(found) / len(probes) * len(shapes) / 2
+    if not is_crowded(pairs, len(shapes)):
+        return
+    # Slanted strips have many such pairs and yet few neighbours, and are quick to compare.
+    tried = slice(None, None, max(len(found) // 1000, 1))
+    sample = shapes[np.array([probes[probe[tried]], found[tried]])]
+    quick = pairs * shapely.get_num_coordinates(sample).mean() < _MOST_VERTICES_COMPARED
+    if not quick or is_crowded(pairs * shapely.dwithin(*sample, margin).mean(), len(shapes)):
+        raise LimitError(
+            f"The extent of each of the {len(shapes):,} polygons overlaps or touches about "
+            f"{2 * pairs / len(shapes):,.0f} others, but contiguity is for polygons that lie side by side. Set "
+            "groups= if they are separate maps, lower any tolerance=, or link their centres with "
+            "neighbors='delaunay' or geomrf.KNN(k)."
+        )
 
 
 def _overlap_deeply(shapes: np.ndarray, pairs: np.ndarray) -> np.ndarray:

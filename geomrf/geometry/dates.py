@@ -17,6 +17,8 @@ from geomrf.geometry.columns import class_key
 
 #: The orders in which three short numbers may stand.
 ORDERS = ("dmy", "mdy", "ymd")
+#: In place of an order: text such as 2010/11 is a season, which counts as its first year.
+SEASONS = "seasons"
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. Three letters or more stand for a name.
 _MONTHS = (
@@ -83,7 +85,10 @@ def as_stamp(value: Any, order: str) -> Stamp | None:
     """
     if is_date(value):
         return _from_object(value)
-    text = class_key(value)
+    text = re.sub(r" ?(\[.*]|\(.*\))$", "", class_key(value))  # The name of a zone may follow its offset.
+    if order == SEASONS:
+        years = re.fullmatch(rf"{_YEAR} ?[-/–] ?(?:\d\d)?(\d\d)", text)
+        return Stamp(int(years[1]), 1, 1) if years and (int(years[1]) + 1) % 100 == int(years[2]) else None
     if ":" not in text and (stamp := _from_text(text, order)):
         return stamp
     for pattern in _TIMES_OF_DAY:
@@ -222,6 +227,7 @@ NUMBER_CODES = dict(
         _digits("YYYYMMDDhhmm", _YEAR + _PAIR * 4, r"\1-\2-\3 \4:\5"),
         _digits("YYYYMMDDhhmmss", _YEAR + _PAIR * 5, r"\1-\2-\3 \4:\5:\6"),
         _digits("YYMMDD", r"([1-9]\d)" + _PAIR * 2, r"\1-\2-\3"),
+        _digits("0YMMDD", r"(0[1-9])" + _PAIR * 2, r"\1-\2-\3", False),
         _digits("DDMMYYYY", _PAIR * 2 + _YEAR, r"\3-\2-\1", False),
         _digits("MMDDYYYY", _PAIR * 2 + _YEAR, r"\3-\1-\2", False),
         _digits("YYYYQ", _YEAR + r"(\d)", r"\1-q\2", False),

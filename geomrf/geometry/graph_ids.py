@@ -142,8 +142,8 @@ def _odd_links(
     def touch(one: np.ndarray, other: np.ndarray, otherwise: bool) -> np.ndarray:
         if polygons is None:
             return np.full(len(one), otherwise)
-        shapes = shapely.envelope(polygons[first[np.array([one, other])]])
-        return shapely.intersects(*shapes)
+        # Unlike intersects, a distance is defined for invalid polygons too.
+        return shapely.distance(*polygons[first[np.array([one, other])]]) == 0
 
     probe, other = linked[probes].nonzero()
     lengths = np.linalg.norm(xy[first[probes[probe]]] - xy[first[other]], axis=1)

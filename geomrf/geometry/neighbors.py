@@ -18,7 +18,7 @@ from geomrf.geometry.lattice import Lattice, Stencil
 from geomrf.geometry.proximity import place_numbers
 from geomrf.geometry.regular import Frame, box_frame, on_grid, point_frame, stencil_of
 from geomrf.geometry.rules import KNN, DistanceBand
-from geomrf.geometry.shapes import moved_east, read_shapes, seam_shifts, seam_turn, warn_if_misplaced
+from geomrf.geometry.shapes import moved_east, read_shapes, seam_shifts, seam_turn
 from geomrf.geometry.sites import RasterSites, Sites, TableSites
 from geomrf.geometry.weights import from_graph, is_graph
 
@@ -275,13 +275,11 @@ def _by_distance(xy: np.ndarray, neighbors: Any, note: str) -> Lattice:
 
 
 def _plane(xy: np.ndarray, crs: Any, fitted: Fitted) -> tuple[Plane, str]:
-    """The plane of the fitted data if both have a CRS, so that a distance keeps its unit."""
-    if fitted and crs is not None and _crs_of(fitted[0]) is not None:
+    """The plane of the fitted data if they have a CRS, so that a distance keeps its unit."""
+    if fitted and _crs_of(fitted[0]) is not None:
         plane = Plane.around(_anchor(fitted[0]), _crs_of(fitted[0]), quiet=True)
     else:
         plane = Plane.around(xy, crs)
-        if fitted and _crs_of(fitted[0]) is not None:
-            warn_if_misplaced(xy, crs, _anchor(fitted[0]))
     return plane, f"; distances in {plane.units}"
 
 

@@ -14,7 +14,6 @@ from geomrf.geometry.crs import Plane
 from geomrf.geometry.edition import FIRST_EDITION, edition
 from geomrf.geometry.layers import with_results
 from geomrf.geometry.proximity import is_crowded, place_numbers, rounded_shares
-from geomrf.geometry.shapes import warn_if_misplaced
 from geomrf.geometry.tables import as_layer, geometry_advice
 from geomrf.geometry.window import Window
 
@@ -81,10 +80,7 @@ class Pattern:
         X = as_layer(X)
         xy, rows = point_coordinates(X)
         pattern = cls(_exploded(X, xy, rows), window.plane.project(xy, X.crs), window)
-        if check:
-            return pattern._checked()
-        warn_if_misplaced(pattern.xy, X.crs, np.reshape(window.shape.bounds, (2, 2)))
-        return pattern
+        return pattern._checked() if check else pattern
 
     @property
     def plane(self) -> Plane:

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geomrf._errors import DataWarning, InputError, name_some, warn
+from geomrf._errors import InputError, name_some
 from geomrf.geometry.edition import FIRST_EDITION, edition
 from geomrf.geometry.tables import geometry_advice, has_geometry
-
-_FAR = 10  # Widths of the study area.
 
 
 def read_shapes(table: pd.DataFrame) -> np.ndarray:
@@ -40,17 +38,6 @@ def read_shapes(table: pd.DataFrame) -> np.ndarray:
     collections = (shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION) & (dimensions == 2)
     shapes[collections] = shapely.buffer(shapes[collections], 0)
     return shapes
-
-
-def warn_if_misplaced(xy: np.ndarray, crs: Any, fitted: np.ndarray) -> None:
-    """Warn of places without a CRS that all lie far from the ``fitted`` ones, when both are in one plane."""
-    low, high = fitted.min(axis=0), fitted.max(axis=0)
-    if crs is None and (np.abs(xy - (low + high) / 2).max(axis=1) > _FAR * np.max(high - low)).all():
-        warn(
-            "X has no CRS, so its coordinates are read in that of the fitted data, where they all lie far from "
-            "the study area. If they are in another, such as longitude and latitude, say so with set_crs.",
-            DataWarning,
-        )
 
 
 def full_turn(crs: Any) -> float:

@@ -22,7 +22,7 @@ from geomrf.geometry.calendars import (
 )
 from geomrf.geometry.clocks import Clock, find_clock, is_regular
 from geomrf.geometry.columns import as_numbers, class_key, is_missing_text
-from geomrf.geometry.dates import NUMBER_CODES, ORDERS, Stamp, as_stamp, is_date
+from geomrf.geometry.dates import NUMBER_CODES, ORDERS, SEASONS, Stamp, as_stamp, is_date
 from geomrf.geometry.edition import FIRST_EDITION, edition
 
 _SHORTEST_DAY = 23 * HOUR
@@ -89,7 +89,7 @@ class Times:
         """Whether a value is of the fitted kind."""
         if self.kind == "duration":
             return _durations([value]) is not None
-        return self.kind != "date" or bool(_readings([value], self.calendar))
+        return self.kind != "date" or bool(_readings([value], self.calendar, self.order))
 
     def local(self, keys: np.ndarray) -> np.ndarray:
         """Keys as the fitted data's own clock shows them."""
@@ -253,6 +253,11 @@ def _readings(
     values: list[Any], calendar: str, preferred: str | None = None, *, distinct: bool = True
 ) -> dict[str, Dates]:
     """The dates by each order of day, month and year that makes dates of all the values."""
+    # The first edition took 2010-11 for a month, also after 2009-10.
+    if preferred == SEASONS or (preferred is None and len(values) > 2 and edition() != FIRST_EDITION):
+        seasons = _joined((as_stamp(value, SEASONS) for value in values), calendar)
+        if seasons is not None:
+            return {SEASONS: seasons}
     found: dict[str, Dates] = {}
     for order in sorted(ORDERS, key=lambda order: order != preferred):
         dates = _joined((as_stamp(value, order) for value in values), calendar)

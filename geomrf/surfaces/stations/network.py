@@ -13,7 +13,6 @@ from geomrf._errors import DataWarning, InputError, check_between, name_some, wa
 from geomrf.geometry.columns import as_numbers
 from geomrf.geometry.crs import Plane
 from geomrf.geometry.design import Design, complete_rows
-from geomrf.geometry.shapes import warn_if_misplaced
 from geomrf.geometry.stations import CubeRows, Rows
 from geomrf.surfaces.stations.panel import Panel, Parameter
 from geomrf.surfaces.stations.replicates import Replicates
@@ -170,7 +169,6 @@ class Network:
         """The standard coordinates of rows in any CRS."""
         unplaced = isinstance(rows, CubeRows) and self.plane.source is None and rows.cube.rio.crs is None
         xy = self.plane.project(rows.xy, None if unplaced else rows.crs)
-        warn_if_misplaced(xy, rows.crs, self.stations)
         return _rounded((xy - self.stations.mean(axis=0)) / self.length)
 
     def matrix(self, rows: Rows) -> np.ndarray:
