@@ -126,5 +126,5 @@ def _read_later(path: Path, number: int, checksum: int) -> np.ndarray:
         if checksum == archive.getinfo(f"arrays/{number}.npy").CRC:
             return _Members(archive, path).read(number)
     raise InputError(
-        f"{str(path)!r} is damaged, or has moved or changed since the model was loaded. Load it again."
+        f"{str(path)!r} is damaged or gone, or has changed since the model was loaded. Load it again."
     )
