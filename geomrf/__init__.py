@@ -15,6 +15,7 @@ _HOMES = {
     "AutoNormal": "lattice.families.gaussian.estimator",
     "BivariateMRF": "lattice.families.bivariate.estimator",
     "SpatialBetaBinomial": "lattice.families.beta_binomial.estimator",
+    "SpatialGLM": "lattice.families.glm.estimator",
     "GibbsProcess": "points.gibbs.estimator",
     "ClusterProcess": "points.cluster.em_estimator",
     "BayesianClusterProcess": "points.cluster.bayesian_estimator",

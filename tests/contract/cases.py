@@ -100,6 +100,10 @@ CASES = [
     Case("AutoNormal", "lattice", plots, "cover", {}, ("covariates",)),
     Case("BivariateMRF", "lattice", plots, ("present", "cover"), {}, ("binary_covariates", "gaussian_covariates")),
     Case("SpatialBetaBinomial", "lattice", plots, "hits", {"trials": "trials", "precision": 0.1}, ("covariates",), 0.1),
+    Case(
+        "SpatialGLM", "lattice", plots, "hits", {"trials": "trials", "field": "leroux", "missing": "drop"},
+        ("covariates",),
+    ),
     Case("GibbsProcess", "pattern", spaced, None, {"window": WINDOW}, noise=0.025),
     Case("ClusterProcess", "pattern", clumped, None, {"window": WINDOW, "k_range": (2, 6)}, lengths=AREAS),
     Case(

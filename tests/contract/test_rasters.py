@@ -38,6 +38,7 @@ def stored(path, dataset, dtype="float64", nodata=np.nan, scales=None, offsets=N
     "options", [{}, {"neighbors": "queen", "boundary": "torus", "method": "sa", "precision": 0.2}]
 )
 def test_a_raster_and_its_cells_give_identical_estimates(case, points, options):
+    options = {name: value for name, value in options.items() if name in case.make().get_params()}
     table = cells(data(), points).dropna().sample(frac=1, random_state=0)
     assert case.fit(table, **options).params_.equals(case.fit(data(), **options).params_)
 

@@ -30,7 +30,7 @@ def round_trip(value, folder):
     return read_archive(folder / "file", "model")["value"]
 
 
-@each()
+@each(where=lambda case: case.name in json.loads((FIXTURES / "expected.json").read_text()))
 def test_files_of_format_1_still_open(case, tmp_path):
     """The files and what they gave when they were written. Never write them again."""
     model = geomrf.load(FIXTURES / f"{case.name}.geomrf")

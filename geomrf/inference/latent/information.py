@@ -18,6 +18,7 @@ AVERAGE_INFORMATION_SITES = 20_000
 # The small-sample terms are expansions, which are not trusted beyond these.
 MOST_VARIANCE_FACTOR = 2.0
 LEAST_DEGREES = 3.0
+MOST_WORKING_VARIANCE = 16.0
 
 
 def covariance(found: Maximum) -> np.ndarray:
@@ -43,23 +44,39 @@ def natural_covariance(found: Maximum, matrix: np.ndarray) -> np.ndarray:
     return np.where(np.outer(known, known), slopes @ matrix @ slopes.T, np.nan)
 
 
-def variances_at_limits(found: Maximum) -> np.ndarray:
-    """For the coordinates at a limit, the variances that their average information implies; zero for the others.
+def errors_at_limits(found: Maximum) -> np.ndarray:
+    """For the natural parameters at a limit, the standard errors that their average information implies.
 
-    They say how far from the limit the truth may be.
+    They say how far from the limit the truth may be. The others are NaN.
     """
     interior = found.free & ~found.at_limit
     information = found.at.information
     mixed = information[interior]
     explained = np.sum(mixed * np.linalg.solve(positive_definite(mixed[:, interior]), mixed), axis=0)
     own = np.diag(information)
-    return found.at_limit / np.maximum(own - explained, LEAST_INFORMATION * own + LEAST_INFORMATION**4)
+    left = np.maximum(own - explained, LEAST_INFORMATION * own + LEAST_INFORMATION**4)
+    return np.where(found.at_limit, np.abs(np.diag(_natural_slopes(found))) / np.sqrt(left), np.nan)
 
 
-def errors_at_limits(found: Maximum) -> np.ndarray:
-    """`variances_at_limits` as standard errors of the natural parameters; NaN for the others."""
-    errors = np.abs(np.diag(_natural_slopes(found))) * np.sqrt(variances_at_limits(found))
-    return np.where(found.at_limit, errors, np.nan)
+def working_covariance(found: Maximum, matrix: np.ndarray) -> np.ndarray:
+    """The covariance of theta for first-order corrections, from the result of `covariance`.
+
+    It includes the coordinates at a limit, and bounds those that the data leave open, such as the range of a
+    field without variance. A vanishing variance needs no bound, since its effects vanish with its information.
+    """
+    free = np.ix_(found.free, found.free)
+    count = len(found.free)
+    information = (
+        found.at.information[free] if found.at_limit.any() else np.linalg.inv(matrix[-count:, -count:][free])
+    )
+    is_variance = np.char.endswith(found.model.names, "sigma2") | (
+        np.arange(count) >= len(found.model.field.parameters)
+    )
+    information = information + np.diag(~(is_variance & found.at_limit)[found.free] / MOST_WORKING_VARIANCE)
+    scales = np.sqrt(np.outer(*[np.maximum(np.diag(information), LEAST_INFORMATION**4)] * 2))
+    result = np.zeros((count, count))
+    result[free] = np.linalg.inv(positive_definite(information / scales)) / scales
+    return result
 
 
 def small_sample_terms(

@@ -166,6 +166,9 @@ class Posterior:
             pulls.append(weighted @ projection[self.model.observed])
         # Theta counts twice, since `variance` at its estimate is too low by as much (Prasad and Rao 1990).
         slopes = -np.sqrt(2) * (projection @ self.factor.solve(np.column_stack(pulls)))
+        # The expansion is not trusted to more than double a variance.
+        added = np.sum(slopes @ covariance[len(self.beta) :, len(self.beta) :] * slopes, axis=1)
+        slopes *= np.sqrt(self.variance / np.maximum(added, self.variance))[:, None]
         return np.column_stack([self.trend.rest, slopes]), covariance
 
     def prior_times(self, nodes: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Generalised linear models over a latent Gaussian Markov field."""

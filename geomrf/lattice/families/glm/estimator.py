@@ -1,0 +1,396 @@
+"""The estimator `SpatialGLM`."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from geomrf._errors import InputError, check_between, check_choice, check_count
+from geomrf.base import Estimate, check_params
+from geomrf.diagnostics.misfit import Statistic
+from geomrf.geometry.bands import is_chunked
+from geomrf.geometry.columns import check_names
+from geomrf.inference.latent.selection import count_components, mesh_steps
+from geomrf.inference.random import stream
+from geomrf.lattice.data.chunks import LazyLayout
+from geomrf.lattice.data.reading import LatticeData, Response, read_for_fit
+from geomrf.lattice.data.responses import (
+    Binary,
+    BinomialCounts,
+    Continuous,
+    Counts,
+    PoissonCounts,
+    ResponseKind,
+)
+from geomrf.lattice.estimator import LatticeEstimator
+from geomrf.lattice.families.glm import reports
+from geomrf.lattice.families.glm.chunked import ChunkedScene, lazy_layers, read_scene
+from geomrf.lattice.families.glm.families import FAMILIES
+from geomrf.lattice.families.glm.fitting import Scaling, as_estimate, check_informative, fit_graph, fit_grid
+from geomrf.lattice.families.glm.layers import Mapper
+from geomrf.lattice.families.glm.observations import BinaryOrContinuous, CellSize, Observations
+from geomrf.lattice.families.glm.simulation import check_statistics, draw_rates, draw_responses, window_of
+from geomrf.lattice.families.glm.structure import (
+    FIELD_TITLES,
+    RESERVED,
+    Fitted,
+    Structure,
+    check_values,
+    grid_mask,
+)
+
+# The checks of a grid look at one window of at most this side.
+CHECKED_SIDE = 256
+QUICKLY_CHECKED_SIDE = 128
+QUICK_SIMULATIONS = 16
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SpatialGLM(LatticeEstimator):
+    """Counts, presence or measurements over a latent Gaussian Markov field, by maximum marginal likelihood.
+
+    It maps disease risks, smooths presence, and fills gaps in rasters.
+
+    Parameters
+    ----------
+    family : {"auto", "gaussian", "poisson", "negative_binomial", "binomial"}
+        "auto" is Poisson with ``exposure``, binomial with ``trials`` or a two-valued response, and else Gaussian.
+        The binomial link is the logit with ``trials``, and the probit for presence.
+    exposure, trials : str or number, optional
+        The column or variable of expected counts or populations, or of numbers of trials; or one number for all.
+    covariates : list of str, optional
+        Columns or variables of ``X``. Text and categories become dummies.
+    field : {"auto", "leroux", "bym2", "matern"}
+        "auto" is Matérn on a grid, unless ``neighbors``, ``boundary`` or ``groups`` is set, and else Leroux.
+    missing : {"latent", "drop"}
+        Whether sites without a response stay in the field and are filled.
+    neighbors, boundary, tolerance, study_area, groups, random_state, n_jobs, progress
+        As for every lattice model. The fit uses no random numbers, and ``n_jobs`` runs tiles on threads.
+
+    Attributes
+    ----------
+    params_ : Series
+        The coefficients on the link's scale, the field's parameters, and any ``nugget`` or ``dispersion``.
+    effects_ : DataFrame
+        The covariates' effects as rate ratios, odds ratios, changes in probability or differences.
+    family_, field_ : str
+        What was fitted.
+
+    Examples
+    --------
+    >>> import geomrf
+    >>> counties = geomrf.datasets.load_nc_sids()
+    >>> model = geomrf.SpatialGLM(exposure="BIR74").fit(counties, "SID74")
+    >>> model.family_, model.field_, list(model.params_.index)
+    ('poisson', 'leroux', ['intercept', 'sigma2', 'rho'])
+    """
+
+    _title: ClassVar[str] = "Generalised linear model over a latent Gaussian Markov field"
+
+    family: str = "auto"
+    exposure: Hashable = None
+    trials: Hashable = None
+    covariates: Sequence[Hashable] | None = None
+    field: str = "auto"
+    missing: str = "latent"
+
+    def _responses(self) -> list[Response]:
+        check_choice("family", self.family, ("auto", *(name for name in FAMILIES if name != "presence")))
+        check_choice("field", self.field, ("auto", *FIELD_TITLES))
+        if self.field == "matern" and (self.groups is not None or self.boundary == "torus"):
+            raise InputError(
+                "A Matern field covers the whole plane. With groups= or a torus use field='leroux'."
+            )
+        return [Response(self._kind(), check_names(self.covariates), RESERVED)]
+
+    def _kind(self) -> ResponseKind:
+        counts = self.family in ("poisson", "negative_binomial") or (
+            self.family == "auto" and self.trials is None
+        )
+        if self.exposure is not None and not counts:
+            raise InputError(
+                "exposure= belongs to Poisson and negative binomial counts, and not beside trials=."
+            )
+        if self.trials is not None and self.family not in ("auto", "binomial"):
+            raise InputError(
+                f"trials= belongs to family='binomial', not {self.family!r}. Counts take exposure=."
+            )
+        if self.trials is not None:
+            return BinomialCounts(self.trials)
+        if self.exposure is not None or self.family in ("poisson", "negative_binomial"):
+            return PoissonCounts(1.0 if self.exposure is None else self.exposure)
+        return {"auto": BinaryOrContinuous(), "binomial": Binary(), "gaussian": Continuous()}[self.family]
+
+    @property
+    def _wants_matern(self) -> bool:
+        """Whether a grid gets the Matérn field."""
+        options = self._options
+        automatic = isinstance(options["neighbors"], str) and options["neighbors"] == "auto"
+        plain = automatic and options["boundary"] == "free" and options["groups"] is None
+        return options["field"] == "matern" or (options["field"] == "auto" and plain)
+
+    def _prepare(self, X: Any, y: Any) -> Any:
+        spec = self._spec
+        return (read_scene if is_chunked(X) and self._wants_matern else read_for_fit)(X, y, spec)
+
+    @property
+    def _scene(self) -> LatticeData | ChunkedScene:
+        """The fitted data, without loading a chunked raster."""
+        return self._fitted_state().data
+
+    def _structure_of(self, data: LatticeData | ChunkedScene) -> Structure:
+        """What the options and the data choose."""
+        kind = data.variables[0].kind
+        family = "presence" if isinstance(kind, Binary) else self.family
+        if family == "auto":
+            counted = "binomial" if isinstance(kind, BinomialCounts) else "poisson"
+            family = counted if isinstance(kind, Counts) else "gaussian"
+        if self.field != "auto":
+            field = self.field
+        else:
+            on_grid = isinstance(data, ChunkedScene) or data.lattice.stencil is not None
+            field = "matern" if on_grid and self._wants_matern else "leroux"
+        return Structure(family, field, _cell_size(data)[:2] if field == "matern" else (1.0, 1.0))
+
+    def _fit(self, data: LatticeData | ChunkedScene, seed: int) -> Estimate:
+        structure = self._structure_of(data)
+        design = data.variables[0].design
+        if isinstance(data, ChunkedScene):
+            seen = data.sample()
+            check_informative(
+                structure, Observations.of(data.pilot).seen(), design, whole=data.sampled == data.observed
+            )
+            scaling = Scaling.of(structure, seen)
+            result = fit_grid(structure, data.stack, scaling, self.n_jobs)
+            return as_estimate(result, structure, design, seen, data.observed, scaling)
+        observations = Observations.of(data)
+        seen = observations.seen()
+        check_informative(structure, seen, design)
+        scaling = Scaling.of(structure, seen)
+        if structure.field == "matern":
+            result = fit_grid(structure, observations.stack(grid_mask(data.lattice)), scaling, self.n_jobs)
+        else:
+            result = fit_graph(structure, data.lattice, observations, scaling)
+        return as_estimate(result, structure, design, seen, len(seen.y), scaling)
+
+    @property
+    def _structure(self) -> Structure:
+        chosen = self._structure_of(self._scene)
+        return chosen._replace(steps=tuple(self._estimate.extras["mesh_steps"]))
+
+    @property
+    def family_(self) -> str:
+        """The family that was fitted."""
+        return "binomial" if self._structure.family == "presence" else self._structure.family
+
+    @property
+    def field_(self) -> str:
+        """The field that was fitted."""
+        return self._structure.field
+
+    def _model_on(self, data: LatticeData | ChunkedScene, params: Any = None) -> Fitted:
+        """The model for these sites, at the estimates or at ``params``."""
+        design = data.variables[0].design
+        width = len(design.names)
+        covariance = np.zeros((width, width))
+        structure = self._structure if self.__sklearn_is_fitted__() else self._structure_of(data)
+        if self.__sklearn_is_fitted__() and structure.field == "matern":
+            structure = structure._replace(cell_size=self._cell_size_of(data))
+        if params is None:
+            params = self.params_
+            covariance = design.from_user @ self._estimate.cov[:width, :width] @ design.from_user.T
+            covariance = block_diag(covariance, self._estimate.extras["theta_covariance"])
+        names = structure.names(params.keys() if isinstance(params, Mapping | pd.Series) else ())
+        values = check_params(params, [*design.names, *names])
+        others = check_values(dict(zip(names, values[width:], strict=True)))
+        count = count_components(names)
+        if structure.field == "matern" and count != len(structure.steps):
+            shape = data.sites.grid.shape if isinstance(data, ChunkedScene) else grid_mask(data.lattice).shape
+            structure = structure._replace(steps=mesh_steps(shape)[:count])
+        return Fitted(structure, design.from_user @ values[:width], covariance, others)
+
+    def _cell_size_of(self, data: LatticeData | ChunkedScene) -> tuple[float, float]:
+        """In the fitted unit. Points that lie on the fitted grid have its cells, whatever their CRS."""
+        fitted = self._scene
+        if isinstance(data, LatticeData) and isinstance(fitted, LatticeData):
+            frames = [data.lattice.frame, fitted.lattice.frame]
+            if data.lattice.stencil and all(frames) and np.array_equal(frames[0].step, frames[1].step):
+                return self._structure.cell_size
+        return _cell_size(data).in_unit_of(_cell_size(fitted))
+
+    def _mapper(self, model: Fitted, level: float = 0.95, threshold: float | None = None) -> Mapper:
+        extras = self._estimate.extras
+        family = model.structure.family
+        if threshold is not None:
+            threshold = check_between("threshold", threshold, *FAMILIES[family].link.limits)
+        return Mapper(
+            family,
+            model.beta,
+            model.dispersion,
+            field_mean=extras["field_law"][0],
+            field_variance=extras["field_law"][1],
+            level=check_between("level", level, 0, 1),
+            threshold=extras["overall_rate"] if threshold is None else threshold,
+        )
+
+    def _predicted(self, X: Any, y: Any = None, **options: Any) -> tuple[Any, dict[str, Any]]:
+        own = X is None and y is None
+        layer = self._given[0] if X is None else X
+        if is_chunked(layer) and self.field_ == "matern":
+            scene = self._scene
+            if not (own and isinstance(scene, ChunkedScene)):
+                with self._reading():
+                    scene = read_scene(layer, y, self._spec, scene)
+            model = self._model_on(scene)
+            mapper = self._mapper(model, **options)
+            return LazyLayout(scene.sites), lazy_layers(
+                scene.stack, model.marginals_on_grid(scene.stack, None), mapper
+            )
+        data = self._read(X, y)
+        model = self._model_on(data)
+        mapper = self._mapper(model, **options)
+        observations = Observations.of(data)
+
+        def marginals() -> Any:
+            return model.marginals(data.lattice, observations, self.n_jobs)
+
+        return data, mapper.layers(observations, self._once("marginals", marginals) if own else marginals())
+
+    def predict(self, X: Any = None) -> Any:
+        """The posterior mean of the rate, the probability or the measurement, given all the responses in ``X``.
+
+        With no response in ``X`` it is the marginal mean. The result is a Series on the index of ``X``, or a
+        DataArray on its grid.
+        """
+        return super().predict(X)
+
+    def predict_layer(self, X: Any = None, *, level: float = 0.95, threshold: float | None = None) -> Any:
+        """The prediction with its uncertainty and its parts, georeferenced like ``X``; by default the fitted data.
+
+        Parameters
+        ----------
+        X : layer, optional
+            A chunked raster gives a lazy result.
+        level : float
+            The probability between ``lower`` and ``upper``.
+        threshold : float, optional
+            ``exceedance`` is the probability of lying above it; by default the fitted data's overall rate or mean.
+        """
+        data, results = self._predicted(X, level=level, threshold=threshold)
+        del results["log_score"]
+        return data.layer(results)
+
+    def sample(
+        self,
+        X: Any = None,
+        n_samples: int = 1,
+        *,
+        params: Mapping[str, float] | pd.Series | None = None,
+        n_sweeps: int | None = None,
+        random_state: int | np.random.Generator | None = None,
+        conditional: bool = False,
+    ) -> Any:
+        """Joint draws on the sites of ``X``: responses ``sample_0``, ... and, unless Gaussian, ``rate_0``, ...
+
+        Parameters
+        ----------
+        X : layer, optional
+            The sites, covariates and sizes; by default the fitted data.
+        n_samples : int
+        params : dict or Series, optional
+            Values for the keys of ``params_``. With them and ``X``, no fit is needed.
+        n_sweeps : int, optional
+            Has no effect, since the draws need no chain.
+        random_state : int or Generator, optional
+            By default the estimator's.
+        conditional : bool
+            Whether the field is drawn given the responses in ``X``, as for the uncertainty of a total over a
+            region. Otherwise each draw has a new field.
+        """
+        check_choice("conditional", conditional, (False, True))
+        count = check_count("n_samples", n_samples)
+        if conditional:
+            self._fitted_state()
+        data = self._sites_to_sample(X, count, params)
+        model = self._model_on(data, params)
+        variable = data.variables[0]
+        if isinstance(variable.kind, Counts):
+            variable.kind.sizes(data, needed=True)
+        observations = Observations.of(data)
+        rng = stream(self._sampling_seed(random_state), "sample")
+        rates = draw_rates(model, data.lattice, observations, rng, conditional=conditional)
+        layers = {}
+        for number, rate in zip(range(count), rates, strict=False):
+            drawn = draw_responses(model, rate, observations.size, rng)
+            layers[f"sample_{number}"] = variable.kind.as_given(drawn, variable.classes, data)
+            if model.structure.family != "gaussian":
+                layers[f"rate_{number}"] = rate
+        return data.layer(layers)
+
+    def _check_statistics(
+        self, n_simulations: int, rng: np.random.Generator, side: int = CHECKED_SIDE
+    ) -> list[Statistic]:
+        data = self._scene
+        model = self._model_on(data)
+        if isinstance(data, ChunkedScene):
+            lattice, observations = window_of(data.stack, side)
+        elif model.structure.field == "matern":
+            lattice, observations = window_of(Observations.of(data).stack(grid_mask(data.lattice)), side)
+        else:
+            lattice = data.lattice
+            observations = Observations.of(data)
+        trend = self._mapper(model).trend(observations.design)
+        return check_statistics(model, lattice, observations, trend, n_simulations, rng)
+
+    def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
+        return self._check_statistics(QUICK_SIMULATIONS, rng, QUICKLY_CHECKED_SIDE)
+
+    @property
+    def _width(self) -> int:
+        """The number of coefficients."""
+        return len(self._scene.variables[0].design.names)
+
+    def _intervals(self, level: float) -> np.ndarray:
+        return reports.intervals(self.params_, self.std_errors_, self._estimate.extras["small_sample"], level)
+
+    @property
+    def effects_(self) -> pd.DataFrame:
+        """The effect of one unit of each covariate, with its 95% interval.
+
+        It is a ``rate_ratio``, an ``odds_ratio``, a ``difference``, or for presence the ``change_in_probability``
+        on average over the sites and the field.
+        """
+        coefficients = pd.concat([self.params_, self.conf_int()], axis=1).iloc[1 : self._width]
+        return reports.effects(coefficients, self._structure.family, self._estimate.extras["effect_scale"])
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts()
+        kind = self._scene.variables[0].kind
+        if isinstance(kind, Counts):
+            facts["Response"] += f"; {kind.option}: {kind.source}"
+        if self.field_ == "matern":
+            del facts["Neighbours"]
+        unit = _cell_size(self._scene).unit if self.field_ == "matern" else ""
+        model = reports.describe(
+            self._structure, self.params_, self.effects_, self._estimate.extras["at_limit"], unit
+        )
+        return facts | model
+
+    def _maps(self) -> dict[str, str]:
+        return {
+            "prediction": "Prediction",
+            "std": "Standard deviation",
+            "exceedance": f"Probability of lying above {self._estimate.extras['overall_rate']:.3g}",
+            "trend": "Trend",
+            "spatial_effect": "Spatial effect",
+        }
+
+
+def _cell_size(data: LatticeData | ChunkedScene) -> CellSize:
+    if isinstance(data, ChunkedScene):
+        return CellSize.of(data.sites, None)
+    grid_mask(data.lattice)
+    return CellSize.of(data.sites, data.lattice)

@@ -1,0 +1,202 @@
+"""The fit of a `SpatialGLM`, from arrays to an `Estimate` in the user's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.optimize import brentq
+
+from geomrf._errors import InputError, name_some, warn
+from geomrf.base import Estimate
+from geomrf.geometry.design import Design
+from geomrf.geometry.lattice import Lattice
+from geomrf.inference.latent import Maximum, Posterior, covariance, maximize, natural_covariance
+from geomrf.inference.latent.information import errors_at_limits, small_sample_terms, working_covariance
+from geomrf.inference.latent.likelihoods import Normal
+from geomrf.inference.latent.rasters import RESPONSE, fit_raster
+from geomrf.lattice.families.glm.families import FAMILIES, IDENTITY, LOG, LOGIT, PROBIT, Link
+from geomrf.lattice.families.glm.observations import Observations
+from geomrf.lattice.families.glm.separation import check_separation
+from geomrf.lattice.families.glm.structure import Structure
+
+# The sites over which the trend of a probability is matched to the prevalence.
+MOST_AVERAGED_SITES = 500
+# With more observations, corrections for the estimation of theta are not worth one more factor.
+SMALL_SAMPLE = 50_000
+# Residuals below this share of the response are rounding errors.
+ROUNDING = 1e-12
+# A standardised coefficient with an error of this many standard deviations of the field is not determined.
+MOST_COEFFICIENT_ERROR = 50.0
+
+
+class Scaling(NamedTuple):
+    """A measurement less ``centre`` and over ``spread`` has residuals of unit variance."""
+
+    centre: float = 0.0
+    spread: float = 1.0
+
+    @classmethod
+    def of(cls, structure: Structure, seen: Observations) -> "Scaling":
+        """The identity for a family that is not Gaussian."""
+        if FAMILIES[structure.family].link is not IDENTITY:
+            return cls()
+        centred = seen.y - seen.y.mean()
+        spread = np.std(centred - seen.design @ np.linalg.lstsq(seen.design, centred)[0])
+        if spread <= ROUNDING * np.abs(seen.y).max():
+            raise InputError(
+                "The response is constant, or an exact linear function of the covariates, so there is nothing for "
+                "a spatial model to estimate."
+            )
+        return cls(float(seen.y.mean()), float(spread))
+
+    def factors(self, names: list[str]) -> np.ndarray:
+        """What the parameters after the coefficients are multiplied by."""
+        return np.array([self.spread**2 if name.endswith(("sigma2", "nugget")) else 1.0 for name in names])
+
+
+class Result(NamedTuple):
+    """A fit on the engine's scales."""
+
+    found: Maximum
+    beta: np.ndarray
+    covariance: np.ndarray
+    loglik: float
+    converged: bool
+    steps: tuple[int, ...] = (1,)
+    tiles: int = 1
+
+
+def check_informative(
+    structure: Structure, seen: Observations, design: Design, *, whole: bool = True
+) -> None:
+    """Refuse data for which no finite estimate exists. Separation is sought only if they are ``whole``."""
+    link = FAMILIES[structure.family].link
+    if len(seen.y) <= len(design.names) + 1:
+        raise InputError(
+            f"Only {len(seen.y)} sites have a response and a size above zero: too few for this model."
+        )
+    if link is IDENTITY:
+        return
+    design.check_rank(seen.design.T @ seen.design)
+    lowest = seen.y == 0
+    highest = (seen.y == seen.size) & (link is not LOG)
+    if lowest.all() or highest.all():
+        raise InputError(f"Every count is {'zero' if lowest.all() else 'full'}, so there is no rate to map.")
+    if whole:
+        check_separation(seen.design, lowest, highest, design.names)
+
+
+def fit_graph(structure: Structure, lattice: Lattice, observations: Observations, scaling: Scaling) -> Result:
+    """The fit of a Leroux or BYM2 field."""
+    scaled = observations._replace(y=(observations.y - scaling.centre) / scaling.spread)
+    found = maximize(structure.model(structure.field_on(lattice), scaled))
+    return Result(found, found.at.beta, covariance(found), found.at.loglik, found.converged)
+
+
+def fit_grid(structure: Structure, stack: Any, scaling: Scaling, n_jobs: int | None) -> Result:
+    """The fit of a Matérn field."""
+    is_response = (np.arange(len(stack)) == RESPONSE)[:, None, None]
+    scaled = (stack - scaling.centre * is_response) / scaling.spread**is_response
+    fit = fit_raster(structure.raster, scaled, n_jobs)
+    return Result(fit.found, fit.beta, fit.covariance, fit.loglik, fit.converged, fit.model.steps, fit.tiles)
+
+
+def as_estimate(
+    result: Result, structure: Structure, design: Design, seen: Observations, count: int, scaling: Scaling
+) -> Estimate:
+    """``seen`` are the ``count`` observations, or a sample of them."""
+    found = result.found
+    free = found.free
+    names = [name for name, estimated in zip(found.model.names, free, strict=True) if estimated]
+    width = len(result.beta)
+    matrix = np.nan_to_num(natural_covariance(found, result.covariance))
+    matrix[width:, width:] += np.diag(np.nan_to_num(errors_at_limits(found)) ** 2)
+    to_user = block_diag(scaling.spread * design.to_user, np.diag(scaling.factors(found.model.names))[free])
+    params = to_user @ np.append(result.beta, found.model.natural(found.at.theta))
+    params[0] += scaling.centre
+    _warn_of_doubts(result, design, structure)
+
+    link = FAMILIES[structure.family].link
+    method = "maximum marginal likelihood, " + ("exact" if link is IDENTITY else "by expectation propagation")
+    if result.tiles > 1:
+        method += (
+            f"; the field from {len(found.model.observed):,} cells in windows, and the coefficients and the "
+            f"likelihood from all cells in {result.tiles:,} tiles"
+        )
+    theta_covariance = working_covariance(found, result.covariance)
+    posterior = found.posterior() if link in (LOGIT, PROBIT) or count < SMALL_SAMPLE else None
+    small_sample = np.array([[1.0], [np.inf]]).repeat(width, axis=1)
+    if posterior is not None and result.tiles == 1:
+        small_sample = small_sample_terms(posterior, theta_covariance, design.to_user)
+    extras: dict[str, Any] = {
+        "theta_covariance": theta_covariance,
+        "small_sample": small_sample,
+        "mesh_steps": list(result.steps),
+        "at_limit": [name for name, there in zip(found.model.names, found.at_limit, strict=True) if there],
+        "overall_rate": float(seen.y.sum() / seen.size.sum()),
+        "field_law": list(_field_law(posterior, result.beta, link, seen))
+        if posterior and link in (LOGIT, PROBIT)
+        else [0.0, 0.0],
+        "effect_scale": 1.0,
+    }
+    if structure.family == "presence":
+        mean, variance = extras["field_law"]
+        z = (seen.design @ result.beta + mean) / np.sqrt(1 + variance)
+        extras["effect_scale"] = float(np.mean(np.exp(-(z**2) / 2)) / np.sqrt(2 * np.pi * (1 + variance)))
+    return Estimate(
+        pd.Series(params, [*design.names, *names]),
+        to_user @ matrix @ to_user.T,
+        method,
+        result.converged,
+        max(found.steps, 1),
+        result.loglik - count * float(np.log(scaling.spread)),
+        extras,
+    )
+
+
+def _field_law(posterior: Posterior, beta: np.ndarray, link: Link, seen: Observations) -> tuple[float, float]:
+    """A normal law with the fitted field's variance over the sites, centred so that the trend has the prevalence."""
+    model = posterior.model
+    eta = posterior.at_data()
+    variance = float(np.var(eta.mean - model.design[model.observed] @ posterior.beta) + eta.variance.mean())
+    linear = seen.design @ beta
+    levels = (np.arange(MOST_AVERAGED_SITES) + 0.5) / MOST_AVERAGED_SITES
+    linear = np.quantile(linear, levels, weights=seen.size, method="inverted_cdf")
+    prevalence = np.clip(seen.y.sum() / seen.size.sum(), ROUNDING, 1 - ROUNDING)
+
+    def excess(mean: float) -> float:
+        return link.moments(Normal(linear + mean, np.full(len(linear), variance))).mean.mean() - prevalence
+
+    reach = np.abs(linear).max() + 30 * np.sqrt(1 + variance)
+    return brentq(excess, -reach, reach, xtol=1e-8), variance
+
+
+def _warn_of_doubts(result: Result, design: Design, structure: Structure) -> None:
+    found = result.found
+    if not result.converged:
+        warn(
+            "The likelihood's maximum was not reached, so the estimates and their errors are unreliable. Look for "
+            "outliers and undeclared nodata, or try fewer covariates or another field."
+        )
+    variances = np.char.endswith(found.model.names, "sigma2")
+    total = float(np.exp(found.at.theta[variances]).sum())
+    at_top = found.at_limit & (found.at.gradient > 0)
+    if found.at_limit[variances].all() and not at_top[variances].any():
+        warn(
+            "The field's variance is estimated as zero: the data vary no more than the covariates and chance explain. "
+            "The map is the trend, and its intervals leave out any variation that was too weak to detect."
+        )
+    # Presence that is a field cut at a level, without noise, is rightly fitted by the largest variance.
+    elif at_top[variances].any() and structure.family != "presence":
+        warn(
+            "The field's variance is at its upper limit. Look for outliers, or for regions where nothing can occur."
+        )
+    errors = np.sqrt(np.diag(found.at.beta_covariance if result.tiles == 1 else result.covariance))[
+        1 : len(result.beta)
+    ]
+    if (vague := errors > MOST_COEFFICIENT_ERROR * np.sqrt(1 + total)).any():
+        warn(
+            f"The data hardly determine the coefficients of {name_some(np.array(design.names[1:])[vague])}, as when "
+            "a covariate predicts the zeros perfectly (separation) or is nearly collinear with others."
+        )

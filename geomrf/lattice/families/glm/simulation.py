@@ -1,0 +1,112 @@
+"""Responses drawn from a `SpatialGLM`, and the statistics by which they are compared with the data."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from geomrf.diagnostics.misfit import Statistic
+from geomrf.geometry.lattice import ROOK, Lattice, Stencil
+from geomrf.inference.latent.rasters import spread_windows
+from geomrf.lattice import checks
+from geomrf.lattice.families.glm.families import FAMILIES, IDENTITY, PROBIT
+from geomrf.lattice.families.glm.observations import Observations
+from geomrf.lattice.families.glm.structure import MOST_DRAWN_CELLS, Fitted
+
+# Fields are drawn in batches, which share the passes over the factor.
+DRAWS_PER_BATCH = 4
+# Kriging needs no normal tails, and its 95% intervals still cover 95.7% under Student's t with 3 degrees of freedom,
+# whose tails are this much beyond the normal ones.
+NEGLIGIBLE_TAIL = 0.95
+_ALONG = "mean along the trend"
+_TAIL = "tail of the local residuals"
+
+_COVARIATES = "Add covariates that explain the large-scale pattern, or try another field."
+_NEIGHBOURS = (
+    "The field does not reproduce the dependence. Try another field or other neighbors, or add covariates."
+)
+_TOO_EVEN = (
+    "The intervals are too wide. Counts that were averaged or smoothed vary less than the family allows: use the raw "
+    "counts. Otherwise look for a few extreme sites, which inflate the field's variance."
+)
+_TOO_VARIED = "Look for outliers, transform a measurement, or for counts try family='negative_binomial'."
+_EDGE = "Sites at the edge behave differently from the rest. Add a covariate for that, or try another field."
+_DIRECTION = "The dependence differs between rows and columns. field='matern' allows for that."
+_TAILS = (
+    "Some sites differ from their neighbours by more than a Gaussian field allows, so intervals are too narrow in "
+    "rough parts of the map and too wide in smooth ones. Look for outliers, or transform the response."
+)
+ADVICE = {
+    **checks.ADVICE,
+    "mean": (_COVARIATES, _COVARIATES),
+    "residual Moran's I": (_NEIGHBOURS, _NEIGHBOURS),
+    "residual correlation": (_NEIGHBOURS, _NEIGHBOURS),
+    "excess of correlation along rows": (_DIRECTION, _DIRECTION),
+    "spread of the residuals": (_TOO_EVEN, _TOO_VARIED),
+    _TAIL: (_TAILS, _TAILS),
+    "mean residual at the edge": (_EDGE, _EDGE),
+    "relative spread at the edge": (_EDGE, _EDGE),
+}
+
+
+def draw_rates(
+    fitted: Fitted,
+    lattice: Lattice,
+    observations: Observations,
+    rng: np.random.Generator,
+    *,
+    conditional: bool = False,
+) -> Iterator[np.ndarray]:
+    """Rates by site without end: from new fields, or from the field given the data."""
+    to_rate = FAMILIES[fitted.structure.family].link.to_rate
+    if conditional:
+        posterior = fitted.posterior(lattice, observations)
+        while True:
+            yield from to_rate(posterior.draw(rng, DRAWS_PER_BATCH, fitted.covariance))
+    field = fitted.structure.field_on(lattice, MOST_DRAWN_CELLS)
+    prior = field.prior(fitted.field_theta(field))
+    linear = observations.design @ fitted.beta
+    while True:
+        yield from to_rate(linear + (field.projection @ prior.draw(rng, DRAWS_PER_BATCH)).T)
+
+
+def draw_responses(
+    fitted: Fitted, rates: np.ndarray, size: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A response at each site; NaN where its size is unknown."""
+    drawn = FAMILIES[fitted.structure.family].draw(rng, rates, np.nan_to_num(size), fitted.dispersion)
+    return np.where(np.isnan(size), np.nan, drawn) if np.isnan(size).any() else drawn
+
+
+def window_of(stack: Any, side: int) -> tuple[Lattice, Observations]:
+    """A well filled part of a grid, of at most ``side`` squared cells."""
+    observations, mask = Observations.in_block(spread_windows(stack, side, 1)[0])
+    return Lattice(np.flatnonzero(mask), Stencil(mask, ROOK, False)), observations
+
+
+def check_statistics(
+    fitted: Fitted,
+    lattice: Lattice,
+    observations: Observations,
+    trend: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> list[Statistic]:
+    """Those of the observed rates, and of ``count`` simulations from new fields."""
+    link = FAMILIES[fitted.structure.family].link
+    size = np.where(observations.size > 0, observations.size, np.nan)
+    scale = None if link in (IDENTITY, PROBIT) else size**-0.5
+    rates = draw_rates(fitted, lattice, observations, rng)
+    simulations = (draw_responses(fitted, next(rates), size, rng) / size for _ in range(count))
+    observed = checks.Observations(observations.y / size, trend, scale, link is IDENTITY)
+    statistics = {
+        one.name: one for one in checks.lattice_statistics(lattice, observed, simulations, rng, ADVICE)
+    }
+    if _TAIL in statistics:
+        statistics[_TAIL] = replace(statistics[_TAIL], negligible=NEGLIGIBLE_TAIL)
+    if _ALONG in statistics:  # The mean of a new field varies enough to hide a curve.
+        curves = statistics[_ALONG].curves
+        curves += statistics["mean"].curves[0] - statistics["mean"].curves
+        statistics[_ALONG] = replace(statistics[_ALONG], observed=curves[0], simulated=curves[1:])
+    return list(statistics.values())

@@ -1,0 +1,69 @@
+"""`SpatialGLM` against TMB, both with standard errors, on the same Poisson-Leroux model and data."""
+
+import tempfile
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from scipy import sparse
+
+import geomrf
+from tests.benchmarks.harness import Result, run_r, seconds, unit
+from tests.layers import raster
+
+TRUTH = {"intercept": 0.0, "covariate": 0.3, "sigma2": 0.5, "rho": 0.9}
+TEMPLATE = """
+#include <TMB.hpp>
+template <class Type> Type objective_function<Type>::operator()() {
+  DATA_VECTOR(y); DATA_VECTOR(exposure); DATA_VECTOR(x); DATA_SPARSE_MATRIX(L); DATA_SPARSE_MATRIX(I);
+  PARAMETER_VECTOR(beta); PARAMETER(log_sigma); PARAMETER(logit_rho); PARAMETER_VECTOR(u);
+  Type rho = invlogit(logit_rho);
+  Eigen::SparseMatrix<Type> Q = rho * L + (1 - rho) * I;
+  vector<Type> mean = exposure * exp(beta(0) + beta(1) * x + u);
+  return density::SCALE(density::GMRF(Q), exp(log_sigma))(u) - dpois(y, mean, true).sum();
+}
+"""
+PEER = """
+suppressMessages({library(TMB); library(Matrix)})
+setwd(commandArgs(TRUE)[1])
+if (!file.exists(dynlib("leroux"))) invisible(compile("leroux.cpp", "-O2"))
+dyn.load(dynlib("leroux"))
+sites <- read.table("sites.txt"); links <- read.table("links.txt"); n <- nrow(sites)
+W <- sparseMatrix(links$V1 + 1, links$V2 + 1, x = 1, dims = c(n, n))
+data <- list(y = sites$V1, exposure = sites$V2, x = sites$V3, L = Diagonal(x = rowSums(W)) - W,
+             I = sparseMatrix(1:n, 1:n, x = 1))
+start <- list(beta = c(0, 0), log_sigma = 0, logit_rho = 0, u = numeric(n))
+time <- system.time({
+  model <- MakeADFun(data, start, random = "u", DLL = "leroux", silent = TRUE)
+  fit <- nlminb(model$par, model$fn, model$gr)
+  report <- sdreport(model)
+})
+cat("\\n", time[[1]] + time[[2]], fit$par[2], "\\n")
+"""
+
+
+def against_tmb(name, X, folder, at_least, **options):
+    """TMB's time leaves out its compilation and the neighbours, and ours includes the check and the layers."""
+    model = geomrf.SpatialGLM(exposure="expected", covariates=["covariate"], random_state=0, **options)
+    X = X.assign(cases=model.sample(X, params=TRUTH)["sample_0"])
+    ours = seconds(lambda: model.fit(X, "cases").predict_layer(), repeat=3)
+    columns = [np.ravel(X[column]) for column in ("cases", "expected", "covariate")]
+    np.savetxt(folder / "sites.txt", np.column_stack(columns))
+    np.savetxt(folder / "links.txt", np.column_stack(sparse.coo_array(model.graph_.sparse).coords), "%d")
+    theirs, slope = run_r(PEER, folder)
+    assert abs(slope - model.params_["covariate"]) < 0.2 * model.std_errors_["covariate"]
+    yield Result(f"`SpatialGLM`, Poisson-Leroux, {name}", ours / unit(), "units")
+    yield Result("The same, against TMB", theirs / ours, "times as fast", at_least=at_least)
+
+
+def run():
+    rng = np.random.default_rng(0)
+    columns = {"expected": rng.uniform(1, 10, 3000), "covariate": rng.normal(size=3000)}
+    areas = gpd.GeoDataFrame(columns, geometry=shapely.points(rng.random((3000, 2)) * 1e4))
+    grid = raster(expected=rng.uniform(1, 10, (100, 100)), covariate=rng.normal(size=(100, 100)))
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "leroux.cpp").write_text(TEMPLATE)
+        yield from against_tmb("3,000 areas", areas, folder, 3, neighbors="delaunay")
+        yield from against_tmb("100 x 100", grid, folder, 2, field="leroux")
