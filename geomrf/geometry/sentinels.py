@@ -8,7 +8,7 @@ import numpy as np
 from geomrf._errors import DataWarning, warn
 
 #: These stand for nodata in many files, and for a measurement in hardly any.
-_CERTAIN = (-999, -9999, -32767, -32768, -99999)
+_CERTAIN = (-999, -9999, -32767, -32768, -99999, 32767, 65535, 2**31 - 1, -(2**31))
 _HUGE = 1e20  # CMIP's fill value. Those of netCDF and GDAL are larger.
 _CODES = (99, 127, 128, 254, 255, 9_999_999, 99_999_999, 999_999_999)
 #: The digits of longer codes and of the ends of integer types, whatever scale factor was applied.

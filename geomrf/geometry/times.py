@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from geomrf.geometry.calendars import (
 from geomrf.geometry.clocks import Clock, find_clock, is_regular
 from geomrf.geometry.columns import as_numbers, class_key, is_missing_text
 from geomrf.geometry.dates import NUMBER_CODES, ORDERS, SEASONS, Stamp, as_stamp, is_date
-from geomrf.geometry.edition import FIRST_EDITION, edition
+from geomrf.geometry.edition import FIRST_EDITION, edition, reading_by
 
 _SHORTEST_DAY = 23 * HOUR
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?|(18|19|20|21)\d{6}")
@@ -62,6 +62,8 @@ class Times:
     offsets: np.ndarray | None = None
     #: Keys are multiples of this, which undoes the rounding errors of fractional days.
     resolution: int = 1
+    #: The edition of the rules by which the fitted names were read.
+    edition: int = field(default_factory=edition)
 
     def read(self, values: list[Any], name: Hashable) -> list[Reading]:
         """Other values as keys. Dates in another zone have two readings: by instant, and by their own clock."""
@@ -75,7 +77,8 @@ class Times:
             distinct = readings[: 1 if np.array_equal(readings[0], readings[1]) else 2]
             return [Reading(*_rounded(np.array(reading), self.resolution)) for reading in distinct]
         if self.kind == "name":
-            keys = _names(values)
+            with reading_by(self.edition):
+                keys = _names(values)
         elif self.kind == "number":
             keys = as_numbers(pd.Series(values, name=name, dtype=object))
         elif (keys := _durations(values)) is None:

@@ -1,5 +1,6 @@
 """Words, column types, undeclared nodata and tables that lost their geometry."""
 
+from contextlib import nullcontext
 from decimal import Decimal
 
 import geopandas as gpd
@@ -28,7 +29,9 @@ def arrow(column):
 @each(where=lambda case: "present" in case.responses)
 def test_a_negated_word_is_not_the_event(case):
     X = case.data()
-    model = case.fit(X.assign(present=np.where(X["present"], "burned", "unburned")))
+    sorts_classes = hasattr(case.fitted, "classes_")
+    with pytest.warns(geomrf.DataWarning, match="first column") if sorts_classes else nullcontext():
+        model = case.fit(X.assign(present=np.where(X["present"], "burned", "unburned")))
     case.assert_same(model)
     assert "the event is 'burned'" in " ".join(str(model.summary()).split())
 
@@ -70,12 +73,27 @@ def test_undeclared_nodata_in_a_covariate(case):
 
 
 @each(where=lambda case: {"cover", "level"} & set(case.responses))
-@pytest.mark.parametrize("code", [-9999])
+@pytest.mark.parametrize("code", [-9999, 999.9])
 def test_undeclared_nodata_in_a_response(case, code):
     X = case.data()
     X.loc[7, case.responses[-1]] = code
     with pytest.warns(geomrf.DataWarning, match=f"holds {code}.*undeclared nodata"):
         case.make()._prepare(X, case.y)
+
+
+@each("lattice", where=lambda case: "trials" in case.options)
+def test_undeclared_nodata_in_the_trials(case):
+    X = case.data()
+    X.loc[7, "trials"] = 9999
+    with pytest.warns(geomrf.DataWarning, match="'trials' holds 9999"):
+        case.make()._prepare(X, case.y)
+
+
+@each("lattice")
+def test_undeclared_nodata_in_the_study_area(case):
+    X = case.data().assign(inside=np.repeat([255, 0, 1], [2, 2, 116]))
+    with pytest.warns(geomrf.DataWarning, match="'inside' holds 255"):
+        case.make(study_area="inside")._prepare(X, case.y)
 
 
 @with_columns

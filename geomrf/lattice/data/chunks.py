@@ -14,6 +14,7 @@ from geomrf.geometry.blocks import MOST_CELLS_AS_CHUNKED, Blocks, core_of
 from geomrf.geometry.design import Design
 from geomrf.geometry.lattice import QUEEN, ROOK, Lattice, Neighborhood, Stencil
 from geomrf.geometry.neighbors import check_neighbor_options, grid_words
+from geomrf.geometry.sentinels import warn_of_sentinels
 from geomrf.geometry.sites import RasterSites
 from geomrf.lattice.data.reading import (
     LatticeData,
@@ -156,7 +157,9 @@ def read_chunked(X: Any, y: Any, spec: Spec) -> ChunkedData:
         variables.append(
             Variable(np.empty(0), np.empty((0, len(gram))), design, name, classes, response.kind)
         )
-        check_variable(variables[-1], labels[number], count * gram, low[[number, *own]], high[number])
+        check_variable(variables[-1], labels[number], count * gram, high[number] - low[number])
+        for at in (number, *own):  # Only the extremes are known, so only the unmistakable codes are found.
+            warn_of_sentinels(labels[at], np.array([low[at], high[at]]))
 
     reader = reader._replace(variables=variables)
     merit = [(np.all((one.high > one.low)[: len(given)]), one.links.sum()) for one in surveys]

@@ -3,24 +3,23 @@
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from geomrf._errors import DataWarning, InputError, LimitError, check_choice, name_some, warn
-from geomrf.geometry.columns import as_numbers
+from geomrf._errors import InputError, LimitError, check_choice, name_some
+from geomrf.geometry.columns import as_classes, as_numbers
 from geomrf.geometry.design import Design, complete_rows
 from geomrf.geometry.lattice import Lattice
 from geomrf.geometry.neighbors import build_lattice
-from geomrf.geometry.sites import RasterSites, Sites, as_sites
+from geomrf.geometry.sentinels import warn_of_sentinels
+from geomrf.geometry.sites import RasterSites, Sites, TableSites, as_sites
 from geomrf.lattice.data.responses import ResponseKind
 from geomrf.lattice.data.spectrum import Spectrum
 
 MOST_SITES = 30_000_000
-
-# Values that stand for nodata in many files, and for a measurement in hardly any.
-_SENTINELS = (-999, -9999, -32767, -32768, -99999)
 
 
 class Response(NamedTuple):
@@ -115,6 +114,11 @@ def read_for_fit(X: Any, y: Any, spec: Spec) -> LatticeData:
     elif isinstance(sites, RasterSites) and spec.study_area is None and keep.all():
         keep = sites.study_area(observed.any(axis=0))
     if not (observed & keep).any(axis=1).all():
+        for column, seen in zip(columns, observed, strict=True):
+            if not seen.any():
+                raise InputError(
+                    f"The response {column.name!r} has no values. Check how it was read or joined."
+                )
         raise InputError(f"None of the {sites.noun} has both a response and all covariates.")
     lattice = _lattice(sites, keep, spec, None)
     check_linked([one.nnz for one in lattice.class_matrices], lattice.description)
@@ -163,6 +167,9 @@ def read_new(X: Any, y: Any, spec: Spec, fitted: LatticeData, *, whole: bool = T
         )
         for row, variable in zip(values, fitted.variables, strict=True)
     ]
+    for variable in variables:
+        if variable.classes is None:
+            warn_of_sentinels(variable.name or "y", variable.values)
     return _completed(LatticeData(sites, lattice, variables), spec)
 
 
@@ -204,7 +211,7 @@ def _sites(X: Any) -> Sites:
 def _lattice(sites: Sites, keep: np.ndarray, spec: Spec, fitted: tuple[Sites, Lattice] | None) -> Lattice:
     if not keep.any():
         raise InputError(f"None of the {sites.noun} of X is in the study area and has all covariates.")
-    groups = None if spec.groups is None else sites.column(_name_option("groups", spec.groups))
+    groups = _groups(sites, spec)
     lattice = build_lattice(sites, keep, spec.neighbors, spec.boundary, spec.tolerance, fitted, groups=groups)
     return lattice.by_direction() if spec.directional else lattice
 
@@ -291,30 +298,42 @@ def _covariates(sites: Sites, spec: Spec) -> tuple[dict[Hashable, pd.Series], np
     columns = {name: sites.column(name) for response in spec.responses for name in response.covariates}
     keep = complete_rows(columns, len(sites.index))
     if (area := area_name(spec)) is not None:
-        keep &= np.nan_to_num(as_numbers(sites.column(area))) != 0
+        marks = as_numbers(sites.column(area))
+        warn_of_sentinels(area, marks)
+        keep &= np.nan_to_num(marks) != 0
+    if isinstance(sites, RasterSites) and (groups := _groups(sites, spec)) is not None:
+        keep &= as_classes(groups)[0] >= 0  # Nodata lies outside every group.
     return columns, keep
 
 
+def _groups(sites: Sites, spec: Spec) -> pd.Series | None:
+    """The group of each row or cell, from a column, a level of the index or a band."""
+    if spec.groups is None:
+        return None
+    name = _name_option("groups", spec.groups)
+    if isinstance(sites, TableSites) and name not in sites.names and name in sites.index.names:
+        return sites.index.get_level_values(name).to_series(index=sites.index)
+    return sites.column(name)
+
+
+def _warn_of_sentinels(variable: Variable, name: Hashable) -> None:
+    values = variable.values
+    if variable.classes is not None:
+        values = np.array([value for value in variable.classes if isinstance(value, Real)], float)
+    warn_of_sentinels(name, values)
+
+
 def _check_observed(variable: Variable, name: Hashable) -> None:
-    seen, design = ~np.isnan(variable.values), variable.design
-    values, matrix = variable.values[seen], variable.matrix if seen.all() else variable.matrix[seen]
-    lowest = np.append(values.min(), (matrix.min(axis=0) * design.scale + design.centre)[1:])
-    check_variable(variable, name, matrix.T @ matrix, lowest, values.max())
+    seen = ~np.isnan(variable.values)
+    matrix = variable.matrix if seen.all() else variable.matrix[seen]
+    check_variable(variable, name, matrix.T @ matrix, np.ptp(variable.values[seen]))
+    _warn_of_sentinels(variable, name)
 
 
-def check_variable(
-    variable: Variable, name: Hashable, gram: np.ndarray, lowest: np.ndarray, highest: float
-) -> None:
-    """Check a response from its design's cross-products, its range and the lowest value of each covariate."""
+def check_variable(variable: Variable, name: Hashable, gram: np.ndarray, spread: float) -> None:
+    """Check a response from its design's cross-products and the range of its values."""
     if gram[0, 0] <= len(gram) + 1:
         raise InputError(f"Only {gram[0, 0]:.0f} sites have a value of {name!r}: too few for this model.")
-    if lowest[0] == highest and variable.classes is not None:
+    if not spread and variable.classes is not None:
         raise InputError(f"The response {name!r} is constant over the sites in use; it needs both classes.")
     variable.design.check_rank(gram)
-    for label, value in zip([name, *variable.design.names[1:]], lowest, strict=True):
-        if value < -1e30 or np.isclose(value, _SENTINELS, rtol=0, atol=1e-6).any():
-            warn(
-                f"{label!r} holds {value:g}, which looks like undeclared nodata but is used as a value. "
-                "If it marks missing data, declare it or make it NaN.",
-                DataWarning,
-            )

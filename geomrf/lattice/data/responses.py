@@ -11,6 +11,7 @@ import pandas as pd
 from geomrf._errors import DataWarning, InputError, check_between, check_count, name_some, warn
 from geomrf.diagnostics.scores import brier_score, crps_normal
 from geomrf.geometry.columns import as_binary, as_classes, as_numbers, class_key
+from geomrf.geometry.sentinels import warn_of_sentinels
 from geomrf.geometry.sites import RasterSites
 
 if TYPE_CHECKING:
@@ -173,7 +174,9 @@ class Counts(ResponseKind):
         """Treat a count whose size is unknown as missing, which removes its site under ``missing="drop"``."""
         variable = data.variables[0]
         held = ~np.isnan(variable.values)
-        orphans = held & np.isnan(self.sizes(data, needed=bool(held.any())))
+        sizes = self.sizes(data, needed=bool(held.any()))
+        warn_of_sentinels(self.source, sizes)
+        orphans = held & np.isnan(sizes)
         if not orphans.any():
             return data
         where = f"{data.sites.noun} {data.labels(orphans)}"

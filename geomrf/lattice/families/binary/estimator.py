@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import ClassifierTags, Tags
 
-from geomrf._errors import check_choice
-from geomrf.geometry.columns import check_names
+from geomrf._errors import DataWarning, check_choice, warn
+from geomrf.geometry.columns import check_names, class_key
 from geomrf.geometry.sites import RasterSites
+from geomrf.geometry.words import negates
+from geomrf.lattice.data.chunks import ChunkedData
 from geomrf.lattice.data.reading import LatticeData, Response
 from geomrf.lattice.data.responses import Binary
 from geomrf.lattice.estimator import LatticeEstimator
@@ -27,6 +29,18 @@ class BinaryClassifier(LatticeEstimator):
         tags.estimator_type = "classifier"
         tags.classifier_tags = ClassifierTags(multi_class=False)
         return tags
+
+    def _prepare(self, X: Any, y: Any) -> LatticeData | ChunkedData:
+        data = super()._prepare(X, y)
+        other, event = data.variables[0].classes or (None, None)
+        words = isinstance(other, str) and isinstance(event, str)
+        if words and str(event) < str(other) and negates(class_key(other), class_key(event)):
+            warn(
+                f"The event is {event!r}, not {other!r}. As classes_ is sorted, it is the first column of "
+                "predict_proba; pass the response as True and False to make it the second.",
+                DataWarning,
+            )
+        return data
 
     @property
     def _classes(self) -> list[Any]:
