@@ -78,7 +78,8 @@ class CheckReport:
     @property
     def _heading(self) -> str:
         count = len(self.envelopes[0].statistic.curves) - 1
-        return f"{self.title}: check against {count:,} simulations {'passed' if self.passed else 'FAILED'}"
+        verdict = "passed" if self.passed else "FAILED"
+        return f"{self.title}: check against {count:,} simulations{_scope(self.envelopes)} {verdict}"
 
     @property
     def _numbers(self) -> pd.DataFrame:
@@ -114,7 +115,7 @@ def quick_verdict(statistics: Sequence[Statistic]) -> str:
             f"The model does not fit these data. {_describe(failures[0])} See check() for the full comparison."
         )
         return f"MISFIT in the {_names(failures)}"
-    return f"a quick one found no large misfit in the {_names(envelopes)}; check() is more thorough"
+    return f"a quick one found no large misfit in the {_names(envelopes)}{_scope(envelopes)}; check() is more thorough"
 
 
 def draw_envelope(ax: "Axes", envelope: Envelope) -> None:
@@ -155,6 +156,11 @@ def _verdict(envelope: Envelope) -> str:
 
 def _names(envelopes: Sequence[Envelope]) -> str:
     return ", ".join(envelope.statistic.name for envelope in envelopes)
+
+
+def _scope(envelopes: Sequence[Envelope]) -> str:
+    scopes = dict.fromkeys(envelope.statistic.scope for envelope in envelopes if envelope.statistic.scope)
+    return f" (on {'; '.join(scopes)})" if scopes else ""
 
 
 def _place(envelope: Envelope) -> str:

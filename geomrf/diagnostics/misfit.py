@@ -33,6 +33,8 @@ class Statistic:
         The places on a curve: numbers, or labels.
     axis : str
         What ``at`` measures, such as "distance".
+    scope : str
+        The part of the data that was compared, if it was not all, such as "500 of the 9,000 sites".
     """
 
     name: str
@@ -43,6 +45,7 @@ class Statistic:
     too_high: str
     at: Sequence[float] | Sequence[str] | np.ndarray | None = None
     axis: str = ""
+    scope: str = ""
 
     @property
     def curves(self) -> np.ndarray:

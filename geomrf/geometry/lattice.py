@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import find_objects
 from scipy.sparse.csgraph import connected_components
 
 from geomrf._errors import InputError
@@ -198,6 +199,14 @@ class Lattice:
             mask[self.links.mask] = keep
             return replace(self, positions=self.positions[keep], links=self.links._replace(mask=mask))
         return replace(self, positions=self.positions[keep], links=self.links[keep][:, keep])
+
+    def cropped(self) -> Self:
+        """The same sites on a grid without empty margins, and with a free boundary."""
+        if not isinstance(self.links, Stencil):
+            return self
+        (box,) = find_objects(self.links.mask.view(np.int8))
+        mask = np.ascontiguousarray(self.links.mask[box])
+        return replace(self, links=self.links._replace(mask=mask, torus=False))
 
     def spread(self, values: np.ndarray, count: int) -> np.ndarray:
         """A value per site as a value per row or cell of the input, missing where there is no site."""

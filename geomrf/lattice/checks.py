@@ -90,33 +90,19 @@ def lattice_statistics(
     advice: Advice = ADVICE,
 ) -> list[Statistic]:
     """Compare the observed sites with the same sites of each simulation, which has a value for every site."""
-    seen = ~np.isnan(observations.values)
-    measure = _Measurer(lattice.subset(seen), observations, seen, rng)
-    with np.errstate(
-        divide="ignore", invalid="ignore"
-    ):  # A statistic may be undefined, and is then left out.
-        observed = measure(observations.values[seen])
-        simulated = [measure(np.asarray(values, float)[seen]) for values in simulations]
-    return [
-        Statistic(
-            name,
-            one.value,
-            np.array([each[name].value for each in simulated]),
-            one.negligible,
-            *advice[name],
-            one.at,
-            one.axis,
-        )
-        for name, one in observed.items()
-    ]
+    measurer = Measurer(lattice, observations, rng)
+    for values in simulations:
+        measurer.add(values)
+    return measurer.statistics(advice)
 
 
-class _Measurer:
-    """The statistics of any values on these sites. What they share is worked out once."""
+class Measurer:
+    """Takes the same statistics of the data and of each simulation. What they share is worked out once."""
 
-    def __init__(
-        self, lattice: Lattice, observations: Observations, seen: np.ndarray, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, lattice: Lattice, observations: Observations, rng: np.random.Generator) -> None:
+        self.seen = seen = ~np.isnan(observations.values)
+        self.edge = _edge(lattice)[seen]
+        lattice = lattice.subset(seen)
         values = observations.values[seen]
         scale = np.ones(len(values)) if observations.scale is None else observations.scale[seen]
         self.lattice = lattice
@@ -126,13 +112,29 @@ class _Measurer:
         self.continuous = observations.continuous
         self.binary = bool(np.isin(values, (0, 1)).all()) and observations.scale is None
         self.classes = _trend_classes(self.trend)
-        self.edge = _edge(lattice)
         self.axes = (
             [_offset_pairs(lattice, [step], rng) for step in ((0, 1), (1, 0))] if lattice.stencil else []
         )
         self.lags = _lag_pairs(lattice, rng)
+        self.observed = self._measure(values)
+        self.simulated: list[dict[str, _Measure]] = []
 
-    def __call__(self, values: np.ndarray) -> dict[str, _Measure]:
+    def add(self, values: np.ndarray) -> None:
+        """Measure a simulation, which has a value for every site."""
+        self.simulated.append(self._measure(np.asarray(values, float)[self.seen]))
+
+    def statistics(self, advice: Advice) -> list[Statistic]:
+        """All that has been measured."""
+        statistics = []
+        for name, own in self.observed.items():
+            simulated = np.array([measures[name].value for measures in self.simulated])
+            statistics.append(
+                Statistic(name, own.value, simulated, own.negligible, *advice[name], own.at, own.axis)
+            )
+        return statistics
+
+    @np.errstate(divide="ignore", invalid="ignore")  # A statistic may be undefined, and is then left out.
+    def _measure(self, values: np.ndarray) -> dict[str, _Measure]:
         mean = np.mean(self.weights * values)
         deviation = np.std(self.root_weights * (values - mean))
         residuals = self.root_weights * (values - self.trend)
@@ -196,7 +198,7 @@ def _trend_classes(trend: np.ndarray) -> np.ndarray:
 
 
 def _edge(lattice: Lattice) -> np.ndarray:
-    """The sites with fewer neighbours than most: on a grid, those at a border, a coast or a gap."""
+    """The sites with fewer neighbours than most: on a grid, those at a border or a coast."""
     counts = np.diff(lattice.matrix.indptr)
     return counts < np.median(counts)
 

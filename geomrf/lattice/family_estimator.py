@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from geomrf._errors import LimitError, check_between, check_choice, check_count
+from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count
 from geomrf.base import Estimate
+from geomrf.diagnostics.misfit import Statistic
 from geomrf.inference.random import stream
+from geomrf.lattice.checks import ADVICE, Advice
 from geomrf.lattice.data.chunks import ChunkedData
 from geomrf.lattice.data.reading import LatticeData
-from geomrf.lattice.driver import fitting, simulation
+from geomrf.lattice.driver import checking, fitting, simulation
 from geomrf.lattice.estimator import LatticeEstimator
 from geomrf.lattice.family import Family, FitOptions
 
@@ -93,6 +95,27 @@ class FamilyEstimator(LatticeEstimator):
         if isinstance(data, ChunkedData):
             return fitting.fit(self._family(data.pilot), self._fit_options(seed), data)
         return fitting.fit(self._family(data), self._fit_options(seed))
+
+    @property
+    def _advice(self) -> Advice:
+        """What to try after each kind of misfit."""
+        return ADVICE
+
+    def _compared(self, budget: checking.Budget, rng: np.random.Generator) -> list[Statistic]:
+        whole = self._outline
+        data, count = (
+            (whole, len(whole.lattice)) if isinstance(whole, LatticeData) else (whole.pilot, whole.count)
+        )
+        return checking.statistics(self._model, data, count, budget, self._advice, rng, self.n_jobs)
+
+    def _check_statistics(self, n_simulations: int, rng: np.random.Generator) -> list[Statistic]:
+        return self._compared(checking.Budget.thorough(n_simulations), rng)
+
+    def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
+        try:
+            return self._compared(checking.QUICK, rng)
+        except InputError:  # A pseudo-likelihood estimate may give no joint distribution to simulate.
+            return []
 
     def _loglik_and_error(self) -> tuple[float, float]:
         if self._estimate.loglik is not None:

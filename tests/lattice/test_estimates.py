@@ -285,7 +285,9 @@ def test_doubtful_fits_warn():
     assert "trend loses" in " ".join(str(model.summary()).split())
     with pytest.warns(geomrf.FitWarning, match="standard bound"):
         Autologistic(method="mple").fit(datasets.load_meuse_grid()["ffreq"].clip(max=2))
-    with pytest.warns(geomrf.FitWarning) as caught:  # Where the search stops, eta may be beyond its bound too.
+    with pytest.warns(
+        geomrf.FitWarning
+    ) as caught:  # Where the search stops, eta may be beyond its bound too.
         Autologistic(random_state=0).fit(raster(z=np.arange(400).reshape(20, 20) % 97 == 3))
     assert "rarer class" in str(caught[0].message)
     with pytest.raises(ValueError, match="Every pair of neighbours differs"):

@@ -15,7 +15,9 @@ from geomrf.geometry.sentinels import warn_of_sentinels
 from geomrf.geometry.sites import RasterSites
 
 if TYPE_CHECKING:
-    from geomrf.lattice.data.reading import LatticeData
+    from geomrf.lattice.data.reading import LatticeData, Variable
+
+_CHECKED_CLASSES = 3
 
 
 class ResponseKind:
@@ -25,6 +27,7 @@ class ResponseKind:
     adjective: ClassVar[str]
     #: The most distinct values that it may take; zero for numbers.
     most_classes: ClassVar[int] = 0
+    is_continuous: ClassVar[bool] = False
 
     def read(
         self, column: pd.Series, classes: list[Any] | None = None
@@ -52,11 +55,22 @@ class ResponseKind:
         """The continuous ranked probability scores of forecasts, if their mean and spread determine them."""
         return None
 
+    def for_checks(
+        self, values: np.ndarray, variable: "Variable", data: "LatticeData"
+    ) -> dict[str, np.ndarray]:
+        """The maps of numbers that stand for ``values`` in a check, by the words that tell them apart."""
+        return {"": values}
+
+    def check_scale(self, data: "LatticeData") -> np.ndarray | None:
+        """Roughly proportional to the standard deviation of those numbers, if it differs between sites."""
+        return None
+
 
 class Continuous(ResponseKind):
     """Measurements."""
 
     adjective = "a continuous"
+    is_continuous = True
 
     def crps(self, values: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
         return crps_normal(values, mean, std)
@@ -93,6 +107,18 @@ class Classes(ResponseKind):
         if labels.dtype == bool and has_blank_rows:
             labels = labels.astype(object)  # Beside NaN, True stays True.
         return labels[values.astype(np.intp)]
+
+    def for_checks(
+        self, values: np.ndarray, variable: "Variable", data: "LatticeData"
+    ) -> dict[str, np.ndarray]:
+        """Where each of the commonest classes is. Of two, either says all."""
+        if variable.classes is None or len(variable.classes) <= 2:
+            return {"": values}
+        counts = np.bincount(variable.values[~np.isnan(variable.values)].astype(np.intp))
+        return {
+            f" of class {variable.classes[code]!r}": np.where(np.isnan(values), np.nan, values == code)
+            for code in np.argsort(-counts, kind="stable")[:_CHECKED_CLASSES]
+        }
 
 
 @dataclass(frozen=True)
@@ -188,6 +214,21 @@ class Counts(ResponseKind):
 
     def companions(self, data: "LatticeData") -> list[np.ndarray]:
         return [self.sizes(data)]
+
+    def for_checks(
+        self, values: np.ndarray, variable: "Variable", data: "LatticeData"
+    ) -> dict[str, np.ndarray]:
+        """The rates."""
+        return {"": values / self._positive_sizes(data)}
+
+    def check_scale(self, data: "LatticeData") -> np.ndarray:
+        """As if the true rates varied as much as sampling does at a site of the mean size."""
+        sizes = self._positive_sizes(data)
+        return np.sqrt(1 / sizes + 1 / np.nanmean(sizes))
+
+    def _positive_sizes(self, data: "LatticeData") -> np.ndarray:
+        sizes = self.sizes(data)
+        return np.where(sizes > 0, sizes, np.nan)
 
 
 class PoissonCounts(Counts):

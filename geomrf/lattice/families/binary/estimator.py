@@ -12,6 +12,7 @@ from geomrf._errors import DataWarning, check_choice, warn
 from geomrf.geometry.columns import check_names, class_key
 from geomrf.geometry.sites import RasterSites
 from geomrf.geometry.words import negates
+from geomrf.lattice.checks import ADVICE, Advice
 from geomrf.lattice.data.chunks import ChunkedData
 from geomrf.lattice.data.reading import LatticeData, Response
 from geomrf.lattice.data.responses import Binary
@@ -115,6 +116,11 @@ class Ising(PseudolikelihoodOptions, FamilyEstimator, BinaryClassifier):
 
     def _family(self, data: LatticeData) -> IsingFamily:
         return IsingFamily(data, has_field=bool(self.field))
+
+    @property
+    def _advice(self) -> Advice:
+        unequal = "Without a field the two classes are equally likely, so theta is too large. Use field=True."
+        return ADVICE if self.field else {**ADVICE, "mean": (unequal, unequal)}
 
     def _maps(self) -> dict[str, str]:
         return {"filled": "Data", "prediction": "Probability given the other sites", "residual": "Residual"}
