@@ -243,7 +243,12 @@ def test_neighbours_across_the_date_line(west, low, queen):
 def test_cells_round_the_globe():
     expected = grid_weights(np.ones((4, 12), bool))
     expected[range(0, 48, 12), range(11, 48, 12)] = expected[range(11, 48, 12), range(0, 48, 12)] = 1
-    assert np.array_equal(weights_of(degrees(-180, 30, 12)), expected)
+    X = degrees(-180, 30, 12)
+    uneven = X.transform(lambda xy: np.column_stack([xy[:, 0], xy[:, 1] ** 3]))
+    for layer in (X, uneven, gpd.GeoSeries(shapely.centroid(X.to_numpy()), crs=4326)):
+        assert np.array_equal(weights_of(layer), expected)
+        twice = stacked(*[gpd.GeoDataFrame(geometry=layer)] * 2)
+        assert np.array_equal(weights_of(twice, groups="year"), block_diag(expected, expected))
 
 
 def test_crowds_are_refused():

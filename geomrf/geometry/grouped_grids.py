@@ -66,6 +66,20 @@ def link_cells(frame: Frame, cells: np.ndarray, groups: Groups, queen: bool, tor
     return replace(groups.link(of_group), frame=frame)
 
 
+def goes_round(frame: Frame, turn: float) -> bool:
+    """Whether one grid for all groups spans every longitude, so that the two ends of a row are neighbours."""
+    return not frame.angle and not frame.others and abs(frame.shape[1] - turn / frame.step[1]) < 0.01
+
+
+def link_round(frame: Frame, cells: np.ndarray, groups: Groups, queen: bool) -> Lattice:
+    """`link_cells` on a cylinder, which is a torus with a blank row."""
+    padded = frame._replace(shape=(frame.shape[0] + 1, frame.shape[1]))
+    lattice = link_cells(
+        padded._replace(others=dict.fromkeys(groups.keys, padded)), cells, groups, queen, True
+    )
+    return replace(lattice, frame=frame)
+
+
 def _linked(frame: Frame, cells: np.ndarray, queen: bool, torus: bool) -> Lattice:
     if lattice := on_grid(frame, cells, queen, torus):
         return lattice

@@ -10,8 +10,8 @@ from geomrf._errors import LimitError
 #: What the largest lattice needs with a few covariates.
 MOST_BYTES = 15e9
 _BYTES_PER_ROW = 200
-#: A fit holds the matrix, and up to four weighted or reordered copies.
-_BYTES_PER_VALUE = 40
+#: A fit holds the matrix, and up to five weighted or reordered copies.
+_BYTES_PER_VALUE = 50
 _ALWAYS_AVAILABLE = 2e8
 
 

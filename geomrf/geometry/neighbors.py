@@ -12,7 +12,7 @@ from geomrf.geometry import proximity
 from geomrf.geometry.contiguity import touching_pairs
 from geomrf.geometry.crs import Plane, reproject
 from geomrf.geometry.edition import FIRST_EDITION, edition
-from geomrf.geometry.grouped_grids import Placed, find_grids, link_cells
+from geomrf.geometry.grouped_grids import Placed, find_grids, goes_round, link_cells, link_round
 from geomrf.geometry.groups import Groups, check_crowding, warn_of_repeats
 from geomrf.geometry.lattice import Lattice, Stencil
 from geomrf.geometry.proximity import place_numbers
@@ -141,7 +141,7 @@ def _from_table(
     if neighbors in _CONTIGUITY and polygons:
         lattice = _from_polygons(sites, shapes, xy, neighbors == "queen", torus, tolerance, groups, fitted)
     elif neighbors in _CONTIGUITY and (placed := _grid_of_points(xy, crs, neighbors, torus, groups, fitted)):
-        lattice = _from_cells(placed, groups, neighbors == "queen", torus)
+        lattice = _from_cells(placed, groups, neighbors == "queen", torus, seam_turn(crs))
     elif neighbors in ("rook", "queen"):
         raise InputError(
             f"neighbors={neighbors!r} needs polygons or points on a regular grid, and these points are not on "
@@ -166,8 +166,11 @@ def _fingerprints(shapes: np.ndarray, centres: np.ndarray) -> np.ndarray:
     )
 
 
-def _from_cells(placed: Placed, groups: Groups, queen: bool, torus: bool) -> Lattice:
+def _from_cells(placed: Placed, groups: Groups, queen: bool, torus: bool, turn: float) -> Lattice:
     frame = placed[0]
+    if not torus and goes_round(frame, turn):
+        words = grid_words(stencil_of(np.broadcast_to(True, frame.shape), queen, False))
+        return replace(link_round(*placed, groups, queen), description=f"{words} round the globe")
     lattice = link_cells(*placed, groups, queen, torus)
     _refuse_torus(torus and len(groups) == 1 and lattice.stencil is None)
     stencil = stencil_of(np.broadcast_to(True, frame.shape), queen, torus)
@@ -187,7 +190,7 @@ def _from_polygons(
 ) -> Lattice:
     crs, turn = sites.table.crs, seam_turn(sites.table.crs)
     if not tolerance and (placed := _grid_of_boxes(shapes, xy, turn, torus, groups, fitted)):
-        return _from_cells(placed, groups, queen, torus)
+        return _from_cells(placed, groups, queen, torus, turn)
     _refuse_torus(torus)
     description = f"{'queen' if queen else 'rook'} contiguity of polygons"
     if tolerance:
@@ -208,9 +211,6 @@ def _grid_of_boxes(
 ) -> Placed | None:
     shifts = seam_shifts(xy[:, 0].round(9), turn)
     shapes, xy = moved_east(shapes, shifts), xy + np.outer(shifts, [1, 0])
-    west, _, east, _ = shapely.total_bounds(shapes)
-    if turn and not torus and east - west > turn * (1 - 1e-9):
-        return None  # The cells go round the globe, so those at the two ends of a row touch.
 
     def find(rows: np.ndarray, known: Frame | None) -> Placed | None:
         found = box_frame(shapes[rows])

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -13,28 +13,25 @@ from geomrf._errors import InputError, name_some
 from geomrf.geometry.calendars import (
     DAY,
     HOUR,
-    MODEL_CALENDARS,
     SECOND,
     STANDARD,
-    first_days,
-    month_lengths,
     months_and_days,
 )
 from geomrf.geometry.clocks import Clock, find_clock, is_regular
 from geomrf.geometry.columns import as_numbers, class_key, is_missing_text
-from geomrf.geometry.dates import NUMBER_CODES, ORDERS, SEASONS, Stamp, as_stamp, is_date
+from geomrf.geometry.dates import NUMBER_CODES, ORDERS, as_stamp
 from geomrf.geometry.edition import FIRST_EDITION, edition, reading_by
+from geomrf.geometry.time_columns import (
+    Dates,
+    calendar_of,
+    coded_dates,
+    dates_by_order,
+    durations_of,
+    numbers_of,
+)
 
 _SHORTEST_DAY = 23 * HOUR
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?|(18|19|20|21)\d{6}")
-_DURATION = re.compile(r"[+-]? ?([\d.]+ ?(w|d|h|min|s)[a-z\d :.+]*|\d+:\d\d(:[\d.]+)?)")
-
-
-class Dates(NamedTuple):
-    """Dates as the local clock shows them, with their offsets from UTC or NaN, in microseconds."""
-
-    local: np.ndarray
-    offsets: np.ndarray
 
 
 class Reading(NamedTuple):
@@ -81,7 +78,7 @@ class Times:
                 keys = _names(values)
         elif self.kind == "number":
             keys = as_numbers(pd.Series(values, name=name, dtype=object))
-        elif (keys := _durations(values)) is None:
+        elif (keys := durations_of(values)) is None:
             raise InputError(
                 f"The fitted times are durations, but {name!r} holds {name_some(values, 3)}. "
                 "Convert it with pandas.to_timedelta."
@@ -91,8 +88,8 @@ class Times:
     def can_read(self, value: Any) -> bool:
         """Whether a value is of the fitted kind."""
         if self.kind == "duration":
-            return _durations([value]) is not None
-        return self.kind != "date" or bool(_readings([value], self.calendar, self.order))
+            return durations_of([value]) is not None
+        return self.kind != "date" or bool(dates_by_order([value], self.calendar, self.order))
 
     def local(self, keys: np.ndarray) -> np.ndarray:
         """Keys as the fitted data's own clock shows them."""
@@ -132,15 +129,15 @@ class Times:
         return (apart < _SHORTEST_DAY) | np.isin(self.local(keys) // DAY, self.local(known) // DAY)
 
     def _dates(self, values: list[Any], name: Hashable) -> Dates:
-        if self.code and (numbers := _numbers(values)) is not None:
-            found = _coded(numbers, self.code)
+        if self.code and (numbers := numbers_of(values)) is not None:
+            found = coded_dates(numbers, self.code)
             readings = {} if found is None else {self.code: found}
         else:
-            readings = _readings(values, self.calendar, self.order)
+            readings = dates_by_order(values, self.calendar, self.order)
         if len(readings) > 1:
             raise _ambiguity(values, name)
         if not readings:
-            odd = [value for value in values if not _readings([value], self.calendar)] or values
+            odd = [value for value in values if not dates_by_order([value], self.calendar)] or values
             calendar = f" of the {self.calendar} calendar" * (self.calendar != STANDARD)
             raise InputError(
                 f"The fitted times are dates{calendar}, but {name!r} holds {name_some(odd, 3)}. "
@@ -165,26 +162,26 @@ class Times:
 def read_times(values: list[Any], name: Hashable, *, ordered: bool) -> Times:
     """Read distinct values. Unless they must be ``ordered`` in time, what is not plainly a time is a name."""
     first_edition = edition() == FIRST_EDITION
-    calendar = STANDARD if first_edition else _calendar(values)
-    readings = _readings(values, calendar)
+    calendar = STANDARD if first_edition else calendar_of(values)
+    readings = dates_by_order(values, calendar)
     if first_edition and not (
         all(isinstance(value, datetime.date | np.datetime64 | pd.Period) for value in values)
         or all(_ISO_DATE.fullmatch(class_key(value)) for value in values)
     ):
         readings = {}
-    numbers = _numbers(values)
+    numbers = numbers_of(values)
     if numbers is not None and not (readings and all(_ISO_DATE.fullmatch(class_key(v)) for v in values)):
         plain = Times("number", numbers)
         return _decoded(plain, values, name) if ordered and not first_edition else plain
     if len(readings) == 1:
         order, dates = readings.popitem()
-        settled = _readings(values, calendar, None, distinct=False).keys() != set(ORDERS)
+        settled = dates_by_order(values, calendar, None, distinct=False).keys() != set(ORDERS)
         times = _from_dates(dates, values, calendar)
         return replace(times, order=order if settled else None)
-    if not first_edition and (durations := _durations(values)) is not None:
+    if not first_edition and (durations := durations_of(values)) is not None:
         return Times("duration", durations)
     rest = [value for value in values if not is_missing_text(value)]
-    if not first_edition and 0 < len(rest) < len(values) and _readings(rest, calendar):
+    if not first_edition and 0 < len(rest) < len(values) and dates_by_order(rest, calendar):
         raise InputError(
             f"{name!r} holds {name_some(list(filter(is_missing_text, values)))} among its dates. Fill in "
             "the date of those rows, or drop them."
@@ -193,7 +190,7 @@ def read_times(values: list[Any], name: Hashable, *, ordered: bool) -> Times:
         return Times("name", _names(values))
     if readings:
         raise _ambiguity(values, name)
-    odd = [value for value in values if not _readings([value], calendar)] or values
+    odd = [value for value in values if not dates_by_order([value], calendar)] or values
     raise InputError(
         f"A dynamic model needs times, but {name!r} holds {name_some(odd, 3)}. Convert it to numbers, or to "
         "dates with pandas.to_datetime and the format= in which they are written."
@@ -234,7 +231,7 @@ def _decoded(plain: Times, values: list[Any], name: Hashable) -> Times:
         return plain
     best, fewest = plain, _count_steps(plain)
     for code, (_, distinctive) in NUMBER_CODES.items():
-        if (dates := _coded(plain.keys, code)) is None:
+        if (dates := coded_dates(plain.keys, code)) is None:
             continue
         times = replace(_from_dates(dates, values, STANDARD), code=code)
         if len(np.unique(times.keys)) < len(np.unique(plain.keys)):
@@ -250,96 +247,6 @@ def _decoded(plain: Times, values: list[Any], name: Hashable) -> Times:
 def _count_steps(times: Times) -> float:
     steps = times.steps(times.clock(), np.unique(times.keys))
     return steps[-1] if is_regular(steps) else np.inf
-
-
-def _readings(
-    values: list[Any], calendar: str, preferred: str | None = None, *, distinct: bool = True
-) -> dict[str, Dates]:
-    """The dates by each order of day, month and year that makes dates of all the values."""
-    # The first edition took 2010-11 for a month, also after 2009-10.
-    if preferred == SEASONS or (preferred is None and len(values) > 2 and edition() != FIRST_EDITION):
-        seasons = _joined((as_stamp(value, SEASONS) for value in values), calendar)
-        if seasons is not None:
-            return {SEASONS: seasons}
-    found: dict[str, Dates] = {}
-    for order in sorted(ORDERS, key=lambda order: order != preferred):
-        dates = _joined((as_stamp(value, order) for value in values), calendar)
-        if dates is None:
-            continue
-        if order == preferred:
-            return {order: dates}
-        same = any(np.array_equal(dates.local, other.local) for other in found.values())
-        # A year of two digits is seldom written first, so that reading counts only if it is the more compact.
-        far = order == "ymd" and any(np.ptp(other.local) <= np.ptp(dates.local) for other in found.values())
-        if not (distinct if same else far):
-            found[order] = dates
-    return found
-
-
-def _coded(numbers: np.ndarray, code: str) -> Dates | None:
-    return _joined(map(NUMBER_CODES[code].decode, numbers.tolist()), STANDARD)
-
-
-def _joined(stamps: Iterator[Stamp | None], calendar: str) -> Dates | None:
-    """Stamps as dates, if the calendar has every one of them."""
-    listed = []
-    for stamp in stamps:
-        if stamp is None:
-            return None
-        listed.append(stamp)
-    table = np.array(listed, float).reshape(-1, len(Stamp._fields))
-    year, month, day, time = table[:, :4].T.astype(np.int64)
-    months = 12 * (year - 1970) + month - 1
-    if (day > month_lengths(months, calendar)).any():
-        return None
-    return Dates((first_days(months, calendar) + day - 1) * DAY + time, table[:, 4])
-
-
-def _calendar(values: list[Any]) -> str:
-    """That of cftime's dates. Text is in the 360-day calendar if it holds both 29 and 30 February."""
-    if (calendar := getattr(values[0], "calendar", None)) in MODEL_CALENDARS:
-        return calendar
-    endings = {
-        found[1] for value in values if isinstance(value, str) and (found := re.search(r"-02-(29|30)", value))
-    }
-    return "360_day" if len(endings) == 2 else STANDARD
-
-
-def _numbers(values: list[Any]) -> np.ndarray | None:
-    if any(is_date(value) or isinstance(value, np.timedelta64) for value in values):
-        return None
-    column = pd.Series(values, dtype=object)
-    if (
-        edition() == FIRST_EDITION
-        and not np.isfinite(pd.to_numeric(column.map(class_key), errors="coerce")).all()
-    ):
-        return None
-    try:
-        numbers = as_numbers(column)
-    except InputError:
-        return None
-    return numbers if np.isfinite(numbers).all() else None
-
-
-def _durations(values: list[Any]) -> np.ndarray | None:
-    """Lead times or times of day in microseconds. A bare number has no unit, and so is none."""
-    durations = []
-    for value in values:
-        if not isinstance(value, datetime.timedelta | np.timedelta64):
-            text = class_key(value).removeprefix("t")
-            if re.fullmatch(r"p(\d+[wd])?(t[\d.hms]+)?", text):  # ISO 8601
-                text = text[1:].replace("t", " ").replace("m", "min").strip()
-            if not _DURATION.fullmatch(text):
-                return None
-            text = re.sub(r"(?<=[\d ])([dw])\b", lambda unit: unit[1].upper(), text) + ":00" * (
-                text.count(":") == 1
-            )
-            value = text
-        try:
-            durations.append(pd.Timedelta(value) // pd.Timedelta(1, "us"))
-        except ValueError:
-            return None
-    return np.array(durations, np.int64)
 
 
 def _names(values: list[Any]) -> np.ndarray:
