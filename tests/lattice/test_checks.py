@@ -46,18 +46,18 @@ def test_data_from_the_model_seldom_fail(model, params):
     assert max(alarms, failures) <= stats.binom.isf(1e-3, count, 0.05)
 
 
-def test_the_data_are_exchangeable_with_the_simulations_however_short_the_runs():
-    """Runs that began at the data, not at a hub, would stay near them and put their rank in the middle."""
-    params = {"intercept": 0, "eta": 0.245, "sigma2": 1}
-    drawn = geomrf.AutoNormal().sample(BLANK, 150, params=params, random_state=0)
-    model = fitted(geomrf.AutoNormal(), drawn["sample_0"])[0]
-    rng, extreme = np.random.default_rng(0), 0
+def test_the_data_are_as_far_from_a_simulation_as_simulations_are_from_each_other():
+    """However short the runs. If they began at the data, and not at a hub, they would stay nearer to them."""
+    drawn = geomrf.Ising().sample(BLANK, 600, params={"theta": 0.33}, random_state=0)
+    model = fitted(geomrf.Ising(method="mple"), drawn["sample_0"])[0]
+    rng, excess = np.random.default_rng(0), []
     for layer in drawn.data_vars.values():
-        family = model._family(model._data.with_values(layer.values.ravel()))
-        runs = checking.simulations(family, family.from_user(np.array([*params.values()])), 3, 2, rng, None)
-        means = [run["sample"].mean() for run in runs]
-        extreme += not min(means) < layer.mean() < max(means)
-    assert stats.binomtest(extreme, 150, 0.5).pvalue > 1e-3
+        events = (layer.values.ravel() + 1) / 2
+        family = model._family(model._data.with_values(events))
+        runs = checking.simulations(family, family.from_user(np.array([0.33])), 2, 5, rng, None)
+        one, other = (run["sample"].mean() for run in runs)
+        excess.append(abs(events.mean() - one) + abs(events.mean() - other) - 2 * abs(one - other))
+    assert stats.ttest_1samp(excess, 0).pvalue > 1e-3
 
 
 def test_unequal_classes_ask_for_a_field():

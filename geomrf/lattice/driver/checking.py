@@ -97,7 +97,8 @@ def simulations(
     """The parallel runs of Besag and Clifford (1989): from the data to a hub, and from there to each simulation.
 
     Under the model, the data are then just one more run from the hub, however slowly the chain mixes. Slow mixing
-    costs only power: the simulations keep the data's largest patterns.
+    costs only power: the simulations keep the data's largest patterns. That is exact for a reversible chain. Sweeps
+    in a fixed order are not quite reversible, which matters only for runs of a few sweeps.
     """
     chain = family.chain(theta, rng, n_jobs)
     chain.advance(n_sweeps)
