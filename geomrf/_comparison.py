@@ -11,6 +11,7 @@ import shapely
 from geomrf._errors import InputError, warn
 from geomrf.base import SpatialEstimator
 from geomrf.lattice.data.reading import LatticeData
+from geomrf.points.estimator import PointEstimator, comparable_scores
 from geomrf.surfaces.stations.network import Network
 
 
@@ -44,7 +45,10 @@ def compare(models: Iterable[SpatialEstimator] | Mapping[Hashable, SpatialEstima
     for label, model in named.items():
         if not model.converged_:
             warn(f"The model {label!r} has not converged, so its scores may mislead.")
-    table = pd.DataFrame([model._scores() for model in named.values()])
+    patterns = [model for model in named.values() if isinstance(model, PointEstimator)]
+    table = pd.DataFrame(
+        comparable_scores(patterns) if patterns else [model._scores() for model in named.values()]
+    )
     return table.set_axis(pd.Index(list(named), name="model", tupleize_cols=False))
 
 

@@ -139,6 +139,8 @@ def _format_2_parts(value: Any) -> Parts:
         return "set", sorted(value, key=repr)
     if isinstance(value, bytearray | memoryview):
         return "bytes", [value.hex()]
+    if home == "geomrf" and type(value).__name__ == "DistanceTo":
+        return "DistanceTo", [value.geometry]
     if isinstance(value, uuid.UUID):
         return "uuid", [value.hex]
     if isinstance(value, pd.Period):
@@ -406,6 +408,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "shape": shapely.from_wkb,
     "crs": CRS.from_wkt,
     "DistanceBand": lambda distance: import_module("geomrf").DistanceBand(distance),
+    "DistanceTo": lambda geometry: import_module("geomrf").DistanceTo(geometry),
     "KNN": lambda k: import_module("geomrf").KNN(k),
     "graph": lambda adjacency: import_module("libpysal.graph").Graph(adjacency, is_sorted=True),
     "weights": _weights,

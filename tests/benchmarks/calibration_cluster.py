@@ -18,7 +18,7 @@ def by_em(gamma, psi, k, seed):
 
 def by_jumps(gamma, psi, k, seed):
     points = pattern(seed, gamma, psi, k, 100, window=ROOMY)
-    model = geomrf.BayesianClusterProcess(window=ROOMY, chains=2, random_state=seed)
+    model = geomrf.BayesianClusterProcess(window=ROOMY, edge="ignore", chains=2, random_state=seed)
     return fit(model, points), {**truth(gamma, psi), "k": k}
 
 

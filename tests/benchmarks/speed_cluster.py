@@ -27,7 +27,9 @@ def redwood_chain():
     trees, scale = datasets.load_redwood().query("region == 'II'"), 1.29220
     window = shapely.transform(datasets.load_window("redwood_full_region_II"), lambda xy: scale * xy)
     options = {"k_range": (1, 30), "k_prior": poisson(1), "dispersal_prior": 0.0025, "chains": 1, "warmup": 0}
-    model = geomrf.BayesianClusterProcess(window=window, thin=10, draws=20, random_state=0, **options)
+    model = geomrf.BayesianClusterProcess(
+        window=window, edge="ignore", thin=10, draws=20, random_state=0, **options
+    )
     points = trees.scale(scale, scale, origin=(0, 0))
     fit(model, points)
     return units(lambda: fit(model.set_params(draws=20_000), points), repeat=2)
@@ -35,7 +37,9 @@ def redwood_chain():
 
 def sweep_seconds(n):
     """The time of a sweep on n points in clusters of 10, at one density."""
-    model = geomrf.BayesianClusterProcess(window=UNIT, chains=1, warmup=50, draws=4, thin=1, random_state=0)
+    model = geomrf.BayesianClusterProcess(
+        window=UNIT, edge="ignore", chains=1, warmup=50, draws=4, thin=1, random_state=0
+    )
     fit(model, pattern(0, 2, 0.15 / n, n // 10, n))
     sampler, state, rng = model._sampler(model._data), model._chains[0].state, np.random.default_rng(0)
     sweeps, schedule = 1_000_000 // n, model._schedule(model._data)

@@ -13,7 +13,7 @@ from tests.benchmarks.cluster_patterns import UNIT, fit, pattern, truth
 SHORT = {"window": UNIT, "k_range": (1, 30), "chains": 2, "draws": 500, "warmup": 300}
 MODELS = {
     "EM": geomrf.ClusterProcess(window=UNIT, restarts=2),
-    "Bayes": geomrf.BayesianClusterProcess(**SHORT),
+    "Bayes": geomrf.BayesianClusterProcess(**SHORT, edge="ignore"),
     "Bayes, edge corrected": geomrf.BayesianClusterProcess(**SHORT, edge="correct"),
 }
 

@@ -27,7 +27,7 @@ cat(suppressWarnings(sapply(split(points, points$set), fit)), "\\n")
 SHORT = {"window": UNIT, "isotropic": True, "chains": 2, "draws": 500, "warmup": 400}
 MODELS = {
     "Composite EM": geomrf.ClusterProcess(window=UNIT, isotropic=True, restarts=0),
-    "Bayes, edge ignored": geomrf.BayesianClusterProcess(**SHORT),
+    "Bayes, edge ignored": geomrf.BayesianClusterProcess(**SHORT, edge="ignore"),
     "Bayes, edge corrected": geomrf.BayesianClusterProcess(**SHORT, edge="correct"),
 }
 

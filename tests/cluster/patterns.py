@@ -28,7 +28,7 @@ def em(**options):
 
 
 def bayes(**options):
-    settings = {"chains": 2, "draws": 300, "warmup": 200, "thin": 2, "random_state": 0}
+    settings = {"edge": "ignore", "chains": 2, "draws": 300, "warmup": 200, "thin": 2, "random_state": 0}
     return geomrf.BayesianClusterProcess(**{**settings, **options})
 
 

@@ -15,8 +15,8 @@ def test_redwood_logliks_are_no_lower_than_mclusts():
     model = geomrf.ClusterProcess(
         window=geomrf.datasets.load_window("redwood_full_region_II"), random_state=0
     )
-    with pytest.warns(geomrf.FitWarning, match="Few large clusters and many small"):
-        table = model.fit(trees).k_table()
+    table = quietly(model, trees).k_table()
+    assert any("Few large clusters and many small" in text for text in model.summary().warnings)
     assert (table.loc[[2, 7, 9, 15, 22], "loglik"].round(2) >= [41.50, 131.06, 141.78, 160.09, 202.96]).all()
     np.testing.assert_allclose(table["bic"], 2 * table["loglik"] - (2 * table.index + 3) * np.log(124))
     np.testing.assert_allclose(table["probability"], softmax(table["bic"] / 2))
@@ -51,7 +51,8 @@ def test_the_default_search_finds_many_clusters_whose_coarse_fits_are_flat():
     rng = np.random.default_rng(0)
     parents = np.indices((8, 8)).reshape(2, -1).T * 100 + rng.uniform(130, 170, (64, 2))
     model = geomrf.ClusterProcess(window=SQUARE, random_state=0)
-    model.fit(layer(np.repeat(parents, 20, axis=0) + rng.normal(0, 8, (1280, 2))))
+    with pytest.warns(geomrf.FitWarning, match="fewer neighbours"):  # The parents are too regular.
+        model.fit(layer(np.repeat(parents, 20, axis=0) + rng.normal(0, 8, (1280, 2))))
     assert model.k_probabilities_[64] > 0.9 and len(model.k_table()) < 30
 
 

@@ -158,8 +158,8 @@ def test_too_many_points_are_refused(make, monkeypatch):
 
 
 def test_doubtful_fits_warn(make):
-    with pytest.warns(geomrf.FitWarning, match="piles against its upper limit"):
-        make(window=SQUARE.buffer(500), k_range=(1, 4)).fit(layer(XY))
+    limited = quietly(make(window=SQUARE.buffer(500), k_range=(1, 4)), layer(XY))
+    assert any("piles against its upper limit" in text for text in limited.summary().warnings)
     scattered = quietly(make(window=SQUARE), layer(np.random.default_rng(0).uniform(0, 1000, (80, 2))))
     assert any("uniformly" in text for text in scattered.summary().warnings)
 

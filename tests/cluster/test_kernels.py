@@ -12,10 +12,11 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 
+from geomrf.geometry.tiling import polygon_edges
 from geomrf.points.cluster import dispersal, exact, kernel_sums, louis
 from geomrf.points.cluster.agglomeration import Tree
 from geomrf.points.cluster.em import run_em
-from geomrf.points.cluster.mass import mass_inside, polygon_edges
+from geomrf.points.cluster.mass import mass_inside
 from geomrf.points.cluster.mixture import Mixture
 
 seeds = st.integers(0, 10_000)
@@ -64,12 +65,12 @@ def test_a_trial_change_is_exact_or_a_flagged_upper_bound_and_can_be_undone(seed
     centres = rng.uniform(0, 25, (10, 2))
     cloud = kernel_sums.PointGrid.of(centres[rng.integers(10, size=700)] + rng.normal(size=(700, 2)))[0]
     state, dense = kernel_sums.new_sums(700), log_normals(cloud.xy, centres, sigma)
-    kernel = kernel_sums.reset(cloud, sigma, centres, state)
+    kernel = kernel_sums.reset(cloud, sigma, centres, state, None)
     before = state.total.copy()
-    gain, _, unsure = kernel_sums.change(cloud, kernel, state, *centres[0], -1.0)
+    gain, _, unsure = kernel_sums.try_change(cloud, kernel, state, *centres[0], -1.0)
     truth = logsumexp(dense[:, 1:], axis=1).sum() - logsumexp(dense, axis=1).sum()
     assert gain >= truth - 1e-3 if unsure else gain == pytest.approx(truth, abs=1e-3)
-    kernel_sums.settle(cloud, kernel, state, *centres[0], False)
+    kernel_sums.commit_or_undo(cloud, kernel, state, *centres[0], False)
     np.testing.assert_array_equal(state.total, before)
 
 

@@ -8,12 +8,13 @@ from scipy.special import logsumexp, ndtr, softmax
 
 import geomrf
 from geomrf.diagnostics import batch_means_error
+from geomrf.geometry.tiling import polygon_edges
 from geomrf.geometry.window_kernels import Region
 from geomrf.inference.chains import Schedule, run_chains
 from geomrf.points.cluster import dispersal, exact, kernel_sums
 from geomrf.points.cluster.em import Solution
 from geomrf.points.cluster.jumps import jump
-from geomrf.points.cluster.mass import mass_inside, polygon_edges
+from geomrf.points.cluster.mass import mass_inside
 from geomrf.points.cluster.model import Model, totals
 from geomrf.points.cluster.priors import log_prior_by_k
 from geomrf.points.cluster.sampler import ClusterSampler
@@ -52,11 +53,11 @@ def jump_only(model, xy, sigma, shares, power, rounds, attempts):
     parents[0] = *xy[0], mass_inside(model.edges, sigma, *xy[0]) if model.corrected else 1, 1
     path = []
     for _ in range(rounds):
-        kernel = kernel_sums.reset(cloud, sigma, parents[:count], state)
+        kernel = kernel_sums.reset(cloud, sigma, parents[:count], state, None)
         count = jump(model, cloud, state, kernel, sigma, parents, count, attempts, shares, power, tally, rng)[
             0
         ]
-        path.append((totals(parents[:count])[1], count))
+        path.append((totals(model, parents[:count])[1], count))
     return np.array(path[rounds // 50 :]).T
 
 
@@ -114,7 +115,7 @@ def test_posterior_on_ten_points_is_the_exact_sum(isotropic):
     joint = softmax(logliks + log_prior[:, None])
 
     options = {"window": BENT, "k_range": (1, 7), "dispersal_prior": variance, "isotropic": isotropic}
-    model = geomrf.BayesianClusterProcess(**options, draws=5000, thin=5, random_state=0)
+    model = geomrf.BayesianClusterProcess(**options, edge="ignore", draws=5000, thin=5, random_state=0)
     posterior = quietly(model, layer(TEN)).posterior_
     for k in counts[2:]:
         assert_mean(posterior["k"] == k, joint[:, k - 1].sum(), 0.005)
@@ -182,7 +183,13 @@ def redwoods(prior, **options):
     trees, scale = geomrf.datasets.load_redwood().query("region == 'II'"), 1.29220
     window = shapely.transform(geomrf.datasets.load_window("redwood_full_region_II"), lambda xy: scale * xy)
     model = geomrf.BayesianClusterProcess(
-        window=window, k_range=(1, 30), k_prior=prior, dispersal_prior=0.0025, random_state=0, **options
+        window=window,
+        k_range=(1, 30),
+        k_prior=prior,
+        dispersal_prior=0.0025,
+        edge="ignore",
+        random_state=0,
+        **options,
     )
     return quietly(model, trees.scale(scale, scale, origin=(0, 0)))
 

@@ -87,7 +87,10 @@ class Case:
         """The same estimates, up to rounding or to 4.5 Monte Carlo errors of the difference."""
         other = other or self.fitted
         factors = pd.Series({name: stretch ** self.lengths.get(name, 0) for name in other.params_.index})
-        difference = (model.params_.to_numpy() / factors - other.params_).abs()
+        values = model.params_.to_numpy() / factors
+        if self.kind == "pattern" and "intercept" in values:  # The logarithm of a number per unit of area.
+            values["intercept"] += 2 * np.log(stretch)
+        difference = (values - other.params_).abs()
         allowed = (slack + 4.5 * np.sqrt(2) * self.noise) * other.std_errors_ + 1e-12
         assert (difference <= allowed).all(), (difference / other.std_errors_).to_dict()
 
@@ -104,6 +107,8 @@ CASES = [
         "SpatialGLM", "lattice", plots, "hits", {"trials": "trials", "field": "leroux", "missing": "drop"},
         ("covariates",),
     ),
+    Case("PoissonProcess", "pattern", spaced, None, {"window": WINDOW}),
+    Case("CoxProcess", "pattern", clumped, None, {"window": WINDOW}, noise=0.01, lengths={"range": 1}),
     Case("GibbsProcess", "pattern", spaced, None, {"window": WINDOW}, noise=0.025),
     Case("ClusterProcess", "pattern", clumped, None, {"window": WINDOW, "k_range": (2, 6)}, lengths=AREAS),
     Case(

@@ -119,8 +119,8 @@ def test_coincident_points(case, regular):
         X.geometry = shapely.points(X.centroid.get_coordinates() + noise)
     X = pd.concat([X, X.iloc[[20]].set_axis([777])])
     if case.name == "GibbsProcess":
-        with pytest.raises(ValueError, match="20, 777"):
-            case.fit(X)
+        with pytest.warns(geomrf.DataWarning, match="20, 777"):
+            assert case.fit(X).params_.equals(case.fitted.params_)
     elif case.kind == "pattern":
         assert case.fit(X).predict(X)[[20, 777]].nunique() == 1
     else:

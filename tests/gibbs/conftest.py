@@ -20,4 +20,4 @@ def on_torus(towns, square):
 
 @pytest.fixture(scope="session")
 def free(towns, square):
-    return GibbsProcess(window=square, random_state=0).fit(towns)
+    return GibbsProcess(window=square, boundary="free", random_state=0).fit(towns)

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numba
 import numpy as np
@@ -9,10 +10,14 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 from geomrf import FitWarning, GibbsProcess, InputError, datasets
+from geomrf.geometry.window import Window
+from geomrf.points.checks import CLEAR_EXCESS, pair_excess
+from geomrf.points.gibbs.fitting import CLUSTERING_RADII
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.potentials import Strauss, VerySoftCore
 from geomrf.points.gibbs.pseudo import maximise_pseudo
-from geomrf.points.gibbs.randomness import is_clustered, p_value
+from geomrf.points.gibbs.randomness import p_value, random_pattern
+from geomrf.points.trend import Trend
 from tests.gibbs.exact import HOLED, distances, points, quadrature
 
 
@@ -42,7 +47,7 @@ def test_estimate_error_and_curve_agree_with_the_integrated_likelihood():
     tau = minimize_scalar(lambda t: -loglik(t), bounds=(0.02, 3)).x
     assert 0.05 < tau < 2
     error = 0.01 / np.sqrt(2 * loglik(tau) - loglik(tau - 0.01) - loglik(tau + 0.01))
-    model = GibbsProcess(window=HOLED, random_state=0).fit(points(xy))
+    model = GibbsProcess(window=HOLED, boundary="free", random_state=0).fit(points(xy))
     assert model.params_["tau"] == pytest.approx(tau, abs=0.1 * error)
     assert model.std_errors_["tau"] == pytest.approx(error, rel=0.15)
     values = [0.05, 0.3, 1.5]
@@ -79,7 +84,7 @@ def test_radii_are_recovered():
     assert model.radius_ == pytest.approx(7, rel=0.02) and model.hard_core_ == pytest.approx(3, rel=0.05)
     assert model.influence_range_ == model.radius_
     assert abs(model.params_["gamma"] - 0.3) < 3.5 * model.std_errors_["gamma"]
-    assert "radius by profile" in model.summary().facts["PotentialFamily"]
+    assert "radius by profile" in model.summary().facts["Potential"]
 
 
 @pytest.mark.parametrize("function", [very_soft, numba.njit(very_soft)])
@@ -112,7 +117,10 @@ def test_faulty_functions_are_refused(towns, function, start, message):
 
 @pytest.mark.parametrize(("potential", "value"), [("very_soft_core", 0), ("soft_core", 0), ("strauss", 1)])
 def test_a_clustered_pattern_ends_on_the_boundary(potential, value):
-    with pytest.warns(FitWarning, match="clustered.*boundary.*ClusterProcess"):
+    with (
+        pytest.warns(FitWarning, match="does not fit"),
+        pytest.warns(FitWarning, match="clustered.*boundary.*ClusterProcess"),
+    ):
         model = GibbsProcess(potential=potential, random_state=0).fit(datasets.load_bei_trees())
     assert model.params_.iloc[0] == value and model.n_iter_ < 60
     lower, upper = model.conf_int().iloc[0]
@@ -137,7 +145,7 @@ def test_no_close_pair_means_a_hard_core(towns, square):
 
 def test_a_planted_grid_warns():
     grid = points(np.mgrid[0.5:6, 0.5:6].reshape(2, -1).T)
-    with pytest.warns(FitWarning, match="more regular"):
+    with pytest.warns(FitWarning, match="does not fit"), pytest.warns(FitWarning, match="more regular"):
         GibbsProcess(window=shapely.box(0, 0, 6, 6), boundary="torus", random_state=0, max_sweeps=30_000).fit(
             grid
         )
@@ -156,13 +164,17 @@ def test_the_towns_are_not_random(on_torus):
 @pytest.mark.parametrize("family", [VerySoftCore, lambda frame: Strauss(frame, None, 0.0)])
 def test_random_patterns_get_uniform_p_values(family):
     frame, rng = Frame.of(HOLED, 40, False), np.random.default_rng(0)
-    values = [p_value(frame.uniform(40, rng), family(frame), 9, seed) for seed in range(150)]
+    values = [
+        p_value(frame.uniform(40, rng), family(frame), partial(random_pattern, frame, seed), 9)
+        for seed in range(150)
+    ]
     assert stats.binomtest(int(np.sum(np.array(values) < 0.35)), 150, 0.3).pvalue > 1e-3
 
 
 def test_random_patterns_are_seldom_called_clustered():
-    frame, rng = Frame.of(HOLED, 40, False), np.random.default_rng(0)
-    assert sum(is_clustered(frame.uniform(40, rng), frame, rng) for _ in range(100)) <= 2
+    trend, rng = Trend.of(Window.given(HOLED), np.zeros((1, 2)), None), np.random.default_rng(0)
+    scores = [pair_excess(trend, trend.sample_poisson(40, rng), CLUSTERING_RADII, rng) for _ in range(100)]
+    assert np.sum(np.max(scores, axis=1) > CLEAR_EXCESS) <= 2
 
 
 def test_envelopes(free):
@@ -191,10 +203,13 @@ def test_a_jammed_hard_core_is_simulated_from_the_data():
 @pytest.mark.parametrize("potential", ["very_soft_core", "soft_core"])
 def test_truncation_hardly_moves_the_estimate(monkeypatch, towns, square, potential):
     model = GibbsProcess(potential=potential, window=square, random_state=0).fit(towns)
-    xy, family, nodes = model._data.xy, model._data.potential, model._data.frame.nodes(2**12)
-    truncated = family.params(maximise_pseudo(xy, family, nodes)[0])
-    monkeypatch.setattr(type(family), "truncation", family.truncation / 1e4)
-    assert (
-        abs(family.params(maximise_pseudo(xy, family, nodes)[0]) - truncated)
-        < 0.01 * model.std_errors_.iloc[0]
-    )
+    xy, unfitted, nodes = model._data.xy, model._data.model, model._data.frame.nodes(2**12)
+
+    def estimate():
+        return unfitted.params(
+            maximise_pseudo(xy, unfitted, np.zeros(1), np.ones(1, bool), nodes, precise=True)[0]
+        )
+
+    truncated = estimate()
+    monkeypatch.setattr(type(unfitted.family), "truncation", unfitted.family.truncation / 1e4)
+    assert abs(estimate() - truncated) < 0.01 * model.std_errors_.iloc[0]

@@ -41,7 +41,7 @@ def test_units_do_not_matter(towns, square, potential, scale, shift):
 @pytest.mark.parametrize("window_crs", [4326, 32630])
 def test_longitude_and_latitude(towns, square, free, window_crs):
     X = in_utm(towns).to_crs(4326)
-    model = GibbsProcess(window=in_utm(square).to_crs(window_crs), random_state=0).fit(X)
+    model = GibbsProcess(window=in_utm(square).to_crs(window_crs), boundary="free", random_state=0).fit(X)
     assert model.params_["tau"] == pytest.approx(free.params_["tau"], abs=0.01)
     assert model.influence_range_ / MILE == pytest.approx(free.influence_range_, rel=0.03)
     assert "metre" in model.summary().facts["Units"]
@@ -87,8 +87,8 @@ def test_a_derived_window_is_described(towns, boundary, word):
 def test_coincident_points(towns, square):
     X = pd.concat([towns, towns.iloc[[4]].set_axis([99])])
     for potential in ("very_soft_core", "soft_core", "strauss_hard_core"):
-        with pytest.raises(InputError, match="Rows 4, 99 share their place"):
-            GibbsProcess(potential=potential).fit(X)
+        with pytest.warns(geomrf.DataWarning, match="Rows 4, 99 share their place"):
+            GibbsProcess(potential=potential)._prepare(X, None)
     model = GibbsProcess(potential="strauss", radius=1.7, window=square, random_state=0).fit(X)
     assert model.predict_layer().loc[99, "energy"] == pytest.approx(-np.log(model.params_["gamma"]))
 

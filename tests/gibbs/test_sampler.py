@@ -15,7 +15,7 @@ from geomrf.points.gibbs.pair_potential import STRAUSS, PairPotential
 from geomrf.points.gibbs.pairs import pair_counts
 from geomrf.points.gibbs.problem import potential_for
 from geomrf.points.gibbs.pseudo import log_pseudolikelihood
-from geomrf.points.gibbs.radius import profile
+from geomrf.points.gibbs.radius import RadiusProfile
 from tests.gibbs.exact import BOX, HOLED, ISLANDS, MODELS, distances, quadrature
 
 RIVER = shapely.LineString([(0, 0), (300, 290)]).buffer(0.1)
@@ -130,7 +130,9 @@ def test_pseudo_likelihood_agrees_with_a_sum_over_a_grid(name):
 def test_the_profile_agrees_with_the_full_pseudo_likelihood(free):
     xy, frame, radii = free._data.xy, free._data.frame, np.array([0.35, 0.72, 1.1])
     nodes = frame.nodes(2**13)
-    for radius, gain, gamma in zip(radii, *profile(xy, frame, 0.0, nodes, radii), strict=True):
+    for radius, gain, gamma in zip(
+        radii, *RadiusProfile(xy, frame, 0.0, nodes, np.zeros(0)).table(radii).maxima(), strict=True
+    ):
         full = [
             log_pseudolikelihood(xy, frame, PairPotential(STRAUSS, radius, -np.log(gamma * k)), nodes)
             for k in (1, 0.9, 1.1)

@@ -73,9 +73,11 @@ def _ward(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 least = cost[i]
         if length == 1 or b != chain[length - 2]:
             chain[length] = b
-            length = length + 1
+            length += 1
             continue
-        a, b, length, count = min(a, b), max(a, b), length - 2, count - 1
+        a, b = min(a, b), max(a, b)
+        length -= 2
+        count -= 1
         merges[count - 1, 0] = name[a]
         merges[count - 1, 1] = name[b]
         costs[count - 1] = least

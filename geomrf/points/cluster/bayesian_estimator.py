@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import geopandas as gpd
 import numpy as np
@@ -25,23 +25,34 @@ from geomrf.diagnostics.circular import turn
 from geomrf.diagnostics.intervals import hpd_interval, hpd_p_value
 from geomrf.diagnostics.mixing import effective_sample_size, rhat
 from geomrf.diagnostics.transdimensional import Convergence
+from geomrf.geometry.covariates import CovariatesOption
+from geomrf.geometry.window import Window
 from geomrf.geometry.window_kernels import Region
 from geomrf.inference.chains import Chain, Schedule
 from geomrf.inference.random import stream
+from geomrf.points.checks import Advice
 from geomrf.points.cluster import adequacy, dispersal, evidence, fit_warnings, plots, priors, report
 from geomrf.points.cluster.draws import Draws
 from geomrf.points.cluster.estimator import ClusterEstimator
-from geomrf.points.cluster.frame import Frame, FramedPattern
+from geomrf.points.cluster.frame import RESERVED, Frame, FramedPattern
 from geomrf.points.cluster.maps import Ensemble
-from geomrf.points.cluster.problem import Problem
+from geomrf.points.cluster.priors import KPrior, KRange
+from geomrf.points.cluster.problem import Problem, new_extension
+from geomrf.points.cluster.results import SamplerResults
 from geomrf.points.cluster.sampler import ClusterSampler
+from geomrf.points.cluster.simulation import Parameters, Simulator
+from geomrf.points.options import Params, Points, Seed, WindowOption
+from geomrf.points.trend import Trend
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_CLUSTERS = 20_000
 _MOST_STORED = 100_000_000  # Parents in all draws: 1.6 GB.
 _FIRST_DRAWS = 1000
 _LAST_DRAWS = 16_000
 _ENOUGH_STORED = 5_000_000
-_PERIODS = {"phi": np.pi}
+_WARMUP_DRAWS = 200
 
 
 class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
@@ -51,6 +62,12 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
     ----------
     window : polygon, layer of polygons, "hull" or "box", optional
         The study area. By default the enlarged convex hull of the points.
+    covariates : Dataset or dict, optional
+        A log-linear trend that thins the points, as for `PoissonProcess`.
+    dispersal : {"normal", "t"}
+        The offsets' distribution. The t has two degrees of freedom: a tight core, and far strays.
+    background : bool
+        Whether some points have no parent. Their share is then the parameter ``background``.
     k_range : (int, int) or int, optional
         The least and greatest number of parents in the window. By default 1 to the number of points.
     k_prior : "uniform" or a SciPy distribution
@@ -58,10 +75,15 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
     dispersal_prior : float, optional
         A guess at the dispersal variance along one axis, in squared units of length, which weighs as much as
         two points. By default the short axis's variance in a pilot fit.
-    edge : {"ignore", "correct"}
-        Whether to allow for offspring lost outside the window, and for parents outside it.
+    edge : {"correct", "ignore"}
+        Whether to allow for offspring lost outside the window, and for parents outside it. The thesis ignores
+        them, and has none of the three options above ``k_range``.
     isotropic : bool
         Whether the dispersal is assumed round.
+    fixed : dict, optional
+        Parameters to hold: ``k``, as one number in ``k_range`` does, and ``gamma`` at 1, as ``isotropic`` does.
+    precision : float, optional
+        The Monte Carlo error to reach, in posterior standard deviations. The draws double until they do.
     chains, draws, warmup, thin : int
         Each chain makes ``warmup`` sweeps, then keeps every ``thin``-th until it has ``draws``. By default
         ``thin`` is 4 to 20, more for large and overlapping patterns; ``warmup`` is 200 times that; and
@@ -83,26 +105,37 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
 
     _title = "Bayesian Poisson cluster process"
     _periods = {"phi": np.pi}
+    _former_options: ClassVar[dict[str, Any]] = {"edge": "ignore"}
 
     def __init__(
         self,
         *,
-        window: Any = None,
-        k_range: Any = None,
-        k_prior: Any = "uniform",
+        window: WindowOption = None,
+        covariates: CovariatesOption = None,
+        dispersal: str = "normal",
+        background: bool = False,
+        k_range: KRange = None,
+        k_prior: KPrior = "uniform",
         dispersal_prior: float | None = None,
-        edge: str = "ignore",
+        edge: str = "correct",
         isotropic: bool = False,
+        fixed: Params | None = None,
+        precision: float | None = None,
         chains: int = 4,
         draws: int | None = None,
         warmup: int | None = None,
         thin: int | None = None,
         checkpoint: str | PathLike[str] | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
     ) -> None:
         self.window = window
+        self.covariates = covariates
+        self.dispersal = dispersal
+        self.background = background
+        self.fixed = fixed
+        self.precision = precision
         self.k_range = k_range
         self.k_prior = k_prior
         self.dispersal_prior = dispersal_prior
@@ -117,19 +150,73 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def _prepare(self, X: Any, y: Any) -> Problem:
+    def _prepare(self, X: Points, y: None) -> Problem:
         check_choice("isotropic", self.isotropic, (False, True))
         variance = (
             None if self.dispersal_prior is None else check_between("dispersal_prior", self.dispersal_prior)
         )
-        framed = FramedPattern.of(X, y, self.window)
-        log_prior = priors.log_prior_by_k(
-            self.k_prior, *priors.check_k_range(self.k_range, framed.n, _MOST_CLUSTERS)
-        )
+        framed = FramedPattern.of(X, y, self.window, self.covariates)
+        log_prior = priors.log_prior_by_k(self.k_prior, *self._k_range(framed.n))
         if (np.diff(np.flatnonzero(np.isfinite(log_prior))) > 1).any():
             raise InputError("k_prior must not leave gaps in k: the chains change k by one at a time.")
         fit_warnings.check_repeats(framed)
-        return Problem(framed, log_prior, variance, self._corrected, bool(self.isotropic))
+        self._is_extended(framed.trend)
+        options = (self._corrected, self._isotropic, self._heavy_tailed, bool(self.background))
+        return Problem(framed, log_prior, variance, *options)
+
+    @property
+    def _fixed(self) -> dict[str, float]:
+        fixed = self._options["fixed"]
+        if fixed is None:
+            return {}
+        if not isinstance(fixed, Mapping | pd.Series):
+            raise TypeError(f"fixed must be a dict such as {{'k': 10}}; got {type(fixed).__name__}.")
+        if set(fixed.keys()) - {"k", "gamma"} or fixed.get("gamma", 1) != 1:
+            raise InputError(f"fixed can hold k, and gamma at 1; got {dict(fixed)}.")
+        return dict(fixed)
+
+    def _k_range(self, n: int) -> tuple[int, int]:
+        k_range = self._options["k_range"]
+        if "k" in self._fixed:
+            if k_range is not None:
+                raise InputError("Give k in fixed, or k_range; not both.")
+            k = check_between("fixed['k']", self._fixed["k"])
+            k_range = check_count("fixed['k']", int(k) if k.is_integer() else k)
+        return priors.check_k_range(k_range, n, _MOST_CLUSTERS)
+
+    @property
+    def _isotropic(self) -> bool:
+        return bool(self.isotropic) or "gamma" in self._fixed
+
+    @property
+    def _heavy_tailed(self) -> bool:
+        check_choice("dispersal", self.dispersal, ("normal", "t"))
+        return self.dispersal == "t"
+
+    def _is_extended(self, trend: Trend) -> bool:
+        """Whether the model goes beyond the thesis's, which it may only with the edge corrected."""
+        check_choice("background", self.background, (False, True))
+        extended = bool(self._heavy_tailed or self.background or not trend.is_flat)
+        if extended and not self._corrected:
+            raise InputError("covariates, dispersal='t' and background=True need edge='correct'.")
+        return extended
+
+    def _simulator(self, window: Window) -> tuple[Simulator, list[str]]:
+        if self.__sklearn_is_fitted__() and window is self._pattern.window:
+            trend = self._trend
+        else:
+            trend = Trend.of(window, np.empty((0, 2)), self._options["covariates"], reserved=RESERVED)
+        if not self._is_extended(trend):
+            return super()._simulator(window)
+        extension = new_extension(trend, trend.grid(), window.area, self._heavy_tailed)
+        names = ["background"] * bool(self.background) + trend.names[1:]
+        return Simulator(window, True, extension, trend.design.from_user[1:, 1:]), names
+
+    @property
+    def _advice(self) -> Advice:
+        untried = ["dispersal='t'"] * (not self._heavy_tailed) + ["background=True"] * (not self.background)
+        remedy = f"Try {', '.join(untried)} or CoxProcess." if untried else "Try CoxProcess."
+        return Advice(uneven="Add covariates, or use CoxProcess.", clumped=remedy, regular=remedy)
 
     @property
     def _corrected(self) -> bool:
@@ -139,7 +226,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
     def _schedule(self, data: Problem) -> Schedule:
         usual = data.thin
         draws = _FIRST_DRAWS if self.draws is None else self.draws
-        warmup = 200 * usual if self.warmup is None else self.warmup
+        warmup = _WARMUP_DRAWS * usual if self.warmup is None else self.warmup
         return Schedule(self.chains, draws, warmup, usual if self.thin is None else self.thin)
 
     @property
@@ -167,7 +254,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         return super()._run(given, data, schedule, *rest)
 
     def _sampler(self, data: Problem) -> ClusterSampler:
-        return ClusterSampler(data.model(), data.framed.points, data.pilot)
+        return ClusterSampler(data.model(), data.framed.points, data.pilot, data.moves())
 
     def _summarise(self, data: Problem, chains: list[Chain], seed: int) -> Estimate:
         return report.summarise(data, chains, seed)
@@ -177,9 +264,15 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         return self._data.framed
 
     @property
+    def _results(self) -> SamplerResults:
+        return SamplerResults.of(self._estimate)
+
+    @property
     def _draws(self) -> Draws:
-        sampled_in = Frame(**self._estimate.extras["frame"])
-        return self._once("draws", lambda: Draws.of(self._chains, sampled_in, self._framed.frame))
+        sampled_in = Frame(**self._results.frame)  # type: ignore[arg-type]
+        return self._once(
+            "draws", lambda: Draws.of(self._chains, sampled_in, self._framed.frame, self._data.extension)
+        )
 
     def _ensemble(self, most: int) -> Ensemble:
         mixtures = self._draws.mixtures(most)
@@ -188,12 +281,15 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
     def _blur(self) -> float:
         return super()._blur() / 8  # The draws vary already, and need only smoothing.
 
-    def _random_parameters(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        draw = rng.integers(len(self._draws.k))
-        return self._framed.frame.leave_sigma(self._draws.sigma[draw]), self._draws.k[draw]
+    def _random_parameters(self, rng: np.random.Generator) -> Parameters:
+        table = self._once("table", lambda: self._posterior.to_dataframe())
+        draw = table.iloc[rng.integers(len(table))].to_dict()
+        sigma = np.array([draw[name] for name in dispersal.NAMES[:3]])
+        coefficients = np.array([draw[name] for name in self._trend.names[1:]])
+        return Parameters(sigma, draw["k"], draw.get("background", 0.0), coefficients)
 
     def _values(self, name: str) -> np.ndarray:
-        return self._estimate.extras["posterior"][name].to_numpy()
+        return self._posterior[name].to_numpy()
 
     def _intervals(self, level: float) -> np.ndarray:
         limits = []
@@ -201,7 +297,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
             if name in ("sigma11", "sigma22", "gamma", "psi"):
                 limits.append(np.exp(hpd_interval(np.log(self._values(name)), level)))
             else:
-                limits.append(np.array(hpd_interval(self._values(name), level, _PERIODS.get(name))))
+                limits.append(np.array(hpd_interval(self._values(name), level, self._periods.get(name))))
         return np.array(limits)
 
     def _table(self) -> pd.DataFrame:
@@ -209,7 +305,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         rows = []
         for name in table.index:
             values = self._values(name)
-            period = _PERIODS.get(name)
+            period = self._periods.get(name)
             line = turn(values, self.params_[name], period) if period else values
             rows.append(
                 [batch_means_error(values, period), np.round(effective_sample_size(line)), rhat(line)]
@@ -232,7 +328,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
     @property
     def acceptance_rates_(self) -> pd.Series:
         """The share of the proposals of each move that were accepted, after the warm-up."""
-        return self._estimate.extras["acceptance"].rename("accepted").rename_axis("move").copy()
+        return self._results.acceptance.rename("accepted").rename_axis("move").copy()
 
     def convergence(self) -> Convergence:
         """Scale reduction factors by batch for the dispersal and for the parents of three tracked points.
@@ -245,7 +341,9 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         """The ``probability`` of each k by visits, its ``mc_error``, and the same by eight approximations."""
         return evidence.k_table(self._draws, self._data, stream(self._estimate.seed, "k_table"))
 
-    def prior_sensitivity(self, k_priors: Any = None) -> pd.DataFrame:
+    def prior_sensitivity(
+        self, k_priors: KPrior | list[KPrior] | Mapping[str, KPrior] = None
+    ) -> pd.DataFrame:
         """Posterior means under other priors on k, by reweighting the draws.
 
         ``k_priors`` is one prior, a list of them, or a dict of them by name. By default the fitted prior is
@@ -260,7 +358,7 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
             )
         return table
 
-    def _other_priors(self, given: Any) -> dict[str, np.ndarray]:
+    def _other_priors(self, given: KPrior | list[KPrior] | Mapping[str, KPrior]) -> dict[str, np.ndarray]:
         fitted = self._data.log_prior
         if given is None:
             log_k = np.log(np.maximum(np.arange(len(fitted)), 1))
@@ -272,11 +370,18 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
                 priors.describe(prior): prior
                 for prior in (given if isinstance(given, list | tuple) else [given])
             }
-        ends = priors.check_k_range(self.k_range, self._framed.n, _MOST_CLUSTERS)
+        ends = self._k_range(self._framed.n)
         return {name: priors.log_prior_by_k(prior, *ends) for name, prior in given.items()}
 
     def adequacy(self) -> pd.DataFrame:
-        """Predictive checks of the normal dispersal, for all draws and for each k with 30 draws or more."""
+        """Predictive checks of the normal dispersal, for all draws and for each k with 30 draws or more.
+
+        They keep the fitted parents, so they cannot see a misfit between clusters: `check` draws new ones.
+        """
+        if self._data.extended:
+            raise InputError(
+                "adequacy tests the thesis's model, without a trend, a t or a background. Use check()."
+            )
         return adequacy.adequacy(
             self._draws, self._framed, self._corrected, stream(self._estimate.seed, "checks")
         )
@@ -308,6 +413,8 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
     def _facts(self) -> dict[str, str]:
         facts = self._cluster_facts()
         (low, high) = self._data.k_range
+        if not self._trend.is_flat:
+            facts["Trend"] = self._trend.description
         facts["Prior on k"] = f"{priors.describe(self.k_prior)} from {low} to {high}"
         if low < high:
             others = self.prior_sensitivity().loc[["times 1/k^2", "times 1/k!"]]
@@ -317,18 +424,16 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
                 else f"{name}: too different to tell without a new fit"
                 for name, row in others.iterrows()
             )
-        facts["Dispersal prior"] = (
-            f"variance {self._estimate.extras['dispersal_prior']:.4g}, worth two points"
-        )
+        facts["Dispersal prior"] = f"variance {self._results.dispersal_prior:.4g}, worth two points"
         facts["Accepted"] = ", ".join(f"{move} {rate:.1%}" for move, rate in self.acceptance_rates_.items())
         return facts
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """The map, the rose of directions, P(k), the agreement of the chains, and traces. Returns the figure."""
         agreement = self.convergence() if report.comparable(self._draws) else None
         figure, axes = panels(6)
         self._draw_map(axes[0])
-        plots.draw_rose(axes[1], None if self.isotropic else self._values("phi").ravel())
+        self._draw_rose(axes[1], None if self._isotropic else self._values("phi").ravel())
         plots.draw_counts(axes[2], self.k_probabilities_)
         plots.draw_convergence(axes[3], agreement)
         for ax, name in zip(axes[4:], ("k", "psi"), strict=True):

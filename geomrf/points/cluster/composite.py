@@ -10,13 +10,10 @@ from geomrf.points.cluster.em import Solution
 from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.louis import dispersal_covariance, known_parents_covariance
 from geomrf.points.cluster.mixture import Mixture
+from geomrf.points.cluster.resolution import Unresolved, unresolved_pairs
 from geomrf.points.cluster.search import bic
 
 NEGLIGIBLE = 1e-6
-# The curvature at one maximum misses the other groupings that fit small clusters almost as well. The part of
-# the variance that is due to unknown parentage is therefore multiplied by 1 + this / (points per cluster).
-# The constant is empirical: see "Differences from the paper" in docs/clusters.md.
-_SMALL_CLUSTERS = 10.0
 
 
 class Composite(NamedTuple):
@@ -28,10 +25,14 @@ class Composite(NamedTuple):
     sigmas: np.ndarray
     #: The weight of the solutions whose information was not positive.
     flat: float
+    unresolved: Unresolved
 
 
-def average(points: PointGrid, solutions: list[Solution], isotropic: bool) -> Composite:
-    """Weigh the solutions by BIC. The covariance adds the spread between them to that within each."""
+def average(points: PointGrid, solutions: list[Solution], area: float, isotropic: bool) -> Composite:
+    """Weigh the solutions by BIC.
+
+    The covariance adds to that within each the spread between them, and the effect of clusters that all merge.
+    """
     n = len(points.x)
     weights = softmax([bic(solution, n, isotropic) / 2 for solution in solutions])
     # k fitted centres use up k of the n offsets, as in an analysis of variance.
@@ -51,8 +52,8 @@ def average(points: PointGrid, solutions: list[Solution], isotropic: bool) -> Co
                 flat += weight
             else:
                 parentage += weight * factor**3 * (within - least)
-    covariance = known + (1 + _SMALL_CLUSTERS * (weights @ counts) / n) * parentage
-    return Composite(sigma, covariance, weights, sigmas, flat)
+    unresolved = unresolved_pairs(sigma, float(weights @ counts), n, area, isotropic)
+    return Composite(sigma, known + parentage + unresolved.covariance, weights, sigmas, flat, unresolved)
 
 
 def intervals(values: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.stats import chi2
 
 NAMES = ("sigma11", "sigma22", "sigma12", "gamma", "phi", "psi")
+GAMMA, PHI, PSI = map(NAMES.index, ("gamma", "phi", "psi"))
 
 
 def matrix(sigma: np.ndarray) -> np.ndarray:
@@ -77,7 +78,7 @@ def jacobian(sigma: np.ndarray) -> np.ndarray:
 
 def stretch(sigma: np.ndarray) -> np.ndarray:
     """log gamma times (cos 2 phi, sin 2 phi): zero for a circle, smooth there, and turning with the map."""
-    gamma, phi = np.moveaxis(parameters(sigma)[..., 3:5], -1, 0)
+    gamma, phi = np.moveaxis(parameters(sigma)[..., [GAMMA, PHI]], -1, 0)
     return np.stack([np.log(gamma) * np.cos(2 * phi), np.log(gamma) * np.sin(2 * phi)], axis=-1)
 
 

@@ -1,6 +1,6 @@
 """The chains' draws as one sequence of mixtures, and the summaries of them that ignore labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from geomrf.diagnostics.transdimensional import Convergence, transdimensional_convergence
 from geomrf.inference.chains import Chain
 from geomrf.points.cluster import dispersal
+from geomrf.points.cluster.extension import Extension
 from geomrf.points.cluster.frame import Frame
 from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.mixture import Mixture
@@ -26,9 +27,14 @@ class Draws:
     loglik: np.ndarray
     centres: np.ndarray
     starts: np.ndarray
+    extension: Extension | None = None
+    #: With an extension, a row for each draw: the background's density, and then beta.
+    further: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))
 
     @classmethod
-    def of(cls, chains: list[Chain], sampled_in: Frame, frame: Frame) -> Self:
+    def of(
+        cls, chains: list[Chain], sampled_in: Frame, frame: Frame, extension: Extension | None = None
+    ) -> Self:
         """Join chains. A symmetric pattern can get another frame on another machine, so theirs is stored."""
         k, count, sigma, loglik, centres = (
             np.concatenate([chain.draws[name] for chain in chains])
@@ -39,11 +45,16 @@ class Draws:
         ):
             sigma = frame.enter_sigma(sampled_in.leave_sigma(sigma))
             centres = frame.enter(sampled_in.leave(centres))
-        return cls(len(chains), k, sigma, loglik, centres, np.append(0, np.cumsum(count)))
+        draws = cls(len(chains), k, sigma, loglik, centres, np.append(0, np.cumsum(count)))
+        if extension is None:
+            return draws
+        further = [np.column_stack([chain.draws["density"], chain.draws["beta"]]) for chain in chains]
+        return replace(draws, extension=extension, further=np.concatenate(further))
 
     def mixture(self, draw: int) -> Mixture:
         """One draw."""
-        return Mixture(self.centres[self.starts[draw] : self.starts[draw + 1]], self.sigma[draw])
+        extension = self.extension and self.extension.at(self.further[draw, 1:], self.further[draw, 0])
+        return Mixture(self.centres[self.starts[draw] : self.starts[draw + 1]], self.sigma[draw], extension)
 
     def spaced(self, most: int, k: int | None = None) -> np.ndarray:
         """Up to ``most`` evenly spaced draws, of all or of those with ``k`` clusters."""
@@ -63,7 +74,7 @@ class Draws:
         """For each centre, the mean place of the parent nearest to it, and that parent's rms distance."""
         target = dispersal.whitened(reference.centres, reference.sigma)
         found = []
-        for centres, _ in self.mixtures(200):
+        for centres, *_ in self.mixtures(200):
             found.append(centres[cKDTree(dispersal.whitened(centres, reference.sigma)).query(target)[1]])
         return np.mean(found, axis=0), np.sqrt(np.var(found, axis=0).sum(axis=1))
 

@@ -69,7 +69,7 @@ def moments(points: PointGrid, kernel: Kernel, centres: np.ndarray, total: np.nd
             for j in range(starts[row, left], starts[row, right]):
                 dx, dy = xs[j] - x, ys[j] - y
                 share = decay(exponent(kernel, dx, dy)) / total[j]
-                w = w + share
+                w += share
                 wx = wx + share * dx
                 wy = wy + share * dy
                 wxx = wxx + share * dx * dx
@@ -94,7 +94,7 @@ def _step(
     if not (trace > 1e-16 and det > 1e-10 * trace**2):
         return -np.inf
     centres = theta[3:].reshape(-1, 2)
-    sums = moments(points, fill(points, theta, centres, total), centres, total)
+    sums = moments(points, fill(points, theta, centres, total, None), centres, total)
     s11 = s22 = s12 = 0.0
     for i in range(len(centres)):
         dx, dy = sums[i, 1] / (sums[i, 0] + 1e-200), sums[i, 2] / (sums[i, 0] + 1e-200)
@@ -104,7 +104,8 @@ def _step(
         s22 += sums[i, 4] - sums[i, 2] * dy
         s12 += sums[i, 5] - sums[i, 1] * dy
     if isotropic:
-        s11, s22, s12 = (s11 + s22) / 2, (s11 + s22) / 2, 0.0
+        s11 = s22 = (s11 + s22) / 2
+        s12 = 0.0
     after[0] = s11 / len(total)
     after[1] = s22 / len(total)
     after[2] = s12 / len(total)

@@ -1,6 +1,6 @@
 """Cluster processes by composite EM, or by the exact likelihood."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from geomrf._errors import InputError, LimitError, check_choice, check_count, na
 from geomrf._plotting import panels
 from geomrf.base import Estimate
 from geomrf.inference.random import stream
+from geomrf.points.checks import Advice
 from geomrf.points.cluster import composite, dispersal, exact, fit_warnings, plots, search
 from geomrf.points.cluster.em import Solution
 from geomrf.points.cluster.estimator import ClusterEstimator
@@ -16,7 +17,18 @@ from geomrf.points.cluster.frame import FramedPattern
 from geomrf.points.cluster.louis import known_parents_covariance
 from geomrf.points.cluster.maps import Ensemble
 from geomrf.points.cluster.mixture import Mixture
-from geomrf.points.cluster.priors import check_k_range
+from geomrf.points.cluster.priors import KRange, check_k_range
+from geomrf.points.cluster.results import EMResults
+from geomrf.points.cluster.simulation import Parameters
+from geomrf.points.options import Points, Seed, WindowOption
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_NEGLIGIBLE_WEIGHT = 0.05
+_TWO_SCALES = 0.5  # The coefficient of variation of psi over the fits, beyond which they describe two things.
+_ROSE_DRAWS = 4000
 
 
 class _Data(NamedTuple):
@@ -76,11 +88,11 @@ class ClusterProcess(ClusterEstimator):
         self,
         *,
         method: str = "composite_em",
-        window: Any = None,
-        k_range: Any = None,
+        window: WindowOption = None,
+        k_range: KRange = None,
         isotropic: bool = False,
         restarts: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
     ) -> None:
@@ -93,7 +105,7 @@ class ClusterProcess(ClusterEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def _prepare(self, X: Any, y: Any) -> _Data:
+    def _prepare(self, X: Points, y: None) -> _Data:
         check_choice("method", self.method, ("composite_em", "exact"))
         check_choice("isotropic", self.isotropic, (False, True))
         check_count("restarts", 0 if self.restarts is None else self.restarts, 0)
@@ -131,27 +143,27 @@ class ClusterProcess(ClusterEstimator):
         cov = slope @ found.covariance @ slope.T
         mixture = Mixture(solutions[best].centres, found.sigmas[best])
         outside = fit_warnings.edge_share(framed, found.sigma)
-        fit_warnings.check_edge(framed, outside, np.sqrt(cov[5, 5]) / params["psi"])
+        fit_warnings.check_edge(framed, outside, np.sqrt(cov[dispersal.PSI, dispersal.PSI]) / params["psi"])
 
         index = pd.Index(counts, name="k")
         order = np.argsort(mixture.centres[:, 0].round(6), kind="stable")
         table = pd.DataFrame(dispersal.parameters(frame.leave_sigma(found.sigmas)), index, dispersal.NAMES)
         table.insert(0, "loglik", found.logliks + framed.n * framed.log_jacobian)
         sizes = np.maximum(mixture.memberships(framed.points).sum(axis=0), 1)
-        extras = {
-            "k_probabilities": pd.Series(found.weights, index),
-            "by_k": table,
-            "centers_by_k": {
+        results = EMResults(
+            k_probabilities=pd.Series(found.weights, index),
+            centers=frame.leave(mixture.centres[order]),
+            center_std=frame.scale * np.sqrt(mixture.sigma[:2].sum() / sizes[order]),
+            edge_share=outside,
+            by_k=table,
+            centers_by_k={
                 int(k): frame.leave(solution.centres)
                 for k, solution, weight in zip(counts, solutions, found.weights, strict=True)
                 if weight > composite.NEGLIGIBLE
             },
-            "centers": frame.leave(mixture.centres[order]),
-            "center_std": frame.scale * np.sqrt(mixture.sigma[:2].sum() / sizes[order]),
-            "edge_share": outside,
-        }
+        )
         loglik = found.loglik + framed.n * framed.log_jacobian
-        return Estimate(params, cov, found.method, found.converged, found.steps, loglik, extras)
+        return Estimate(params, cov, found.method, found.converged, found.steps, loglik, results.extras)
 
     def _solutions(self, data: _Data, seed: int) -> list[Solution]:
         found = search.fit_counts(
@@ -177,13 +189,17 @@ class ClusterProcess(ClusterEstimator):
 
     def _composite(self, framed: FramedPattern, solutions: list[Solution], counts: np.ndarray) -> _Outcome:
         isotropic = bool(self.isotropic)
-        sigma, covariance, weights, sigmas, flat = composite.average(framed.points, solutions, isotropic)
-        if flat > 0.05:
+        sigma, covariance, weights, sigmas, flat, unresolved = composite.average(
+            framed.points, solutions, framed.shape.area, isotropic
+        )
+        slope = dispersal.jacobian(sigma)[dispersal.PSI]
+        fit_warnings.check_resolution(unresolved, np.sqrt(slope @ covariance @ slope) / dispersal.size(sigma))
+        if flat > _NEGLIGIBLE_WEIGHT:
             warn(
                 f"Fits with {flat:.0%} of the weight are not at a proper maximum, so the errors are too small."
             )
         sizes = dispersal.size(sigmas)
-        if weights @ (sizes / (weights @ sizes) - 1) ** 2 > 0.5**2:
+        if weights @ (sizes / (weights @ sizes) - 1) ** 2 > _TWO_SCALES**2:
             warn(
                 "Few large clusters and many small ones fit about equally well, so their average describes "
                 "neither. Read k_table(), and narrow k_range to the scale of interest."
@@ -192,7 +208,7 @@ class ClusterProcess(ClusterEstimator):
         steps = sum(solution.steps for solution in solutions)
         fit_warnings.check_clustered(framed, search.bic(best, framed.n, isotropic) / 2)
         logliks = np.array([solution.loglik for solution in solutions])
-        converged = bool(weights @ [solution.converged for solution in solutions] > 0.95)
+        converged = bool(weights @ [solution.converged for solution in solutions] > 1 - _NEGLIGIBLE_WEIGHT)
         method = f"composite EM over k from {counts[0]} to {counts[-1]}, weighted by BIC"
         return _Outcome(method, sigma, covariance, weights, sigmas, logliks, best.loglik, steps, converged)
 
@@ -228,18 +244,31 @@ class ClusterProcess(ClusterEstimator):
 
     def _ensemble(self, most: int) -> Ensemble:
         frame = self._framed.frame
-        extras = self._estimate.extras
-        counts = list(extras["centers_by_k"])
-        sigmas = frame.enter_sigma(extras["by_k"].loc[counts, list(dispersal.NAMES[:3])].to_numpy())
+        results = EMResults.of(self._estimate)
+        counts = list(results.centers_by_k)
+        sigmas = frame.enter_sigma(results.by_k.loc[counts, list(dispersal.NAMES[:3])].to_numpy())
         mixtures = [
-            Mixture(frame.enter(extras["centers_by_k"][k]), s.copy())
+            Mixture(frame.enter(results.centers_by_k[k]), s.copy())
             for k, s in zip(counts, sigmas, strict=True)
         ]
-        weights = extras["k_probabilities"][counts].to_numpy()
+        weights = results.k_probabilities[counts].to_numpy()
         return Ensemble(mixtures, weights / weights.sum())
 
-    def _random_parameters(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        return self._sigma, self._mean_k
+    def _random_parameters(self, rng: np.random.Generator) -> Parameters:
+        return Parameters(self._sigma, self._mean_k)
+
+    @property
+    def _advice(self) -> Advice:
+        return Advice(
+            uneven="Give covariates to BayesianClusterProcess, or use CoxProcess.",
+            clumped="Try BayesianClusterProcess, which finds smaller clusters and has dispersal='t', or CoxProcess.",
+            regular="Try BayesianClusterProcess(background=True) or CoxProcess.",
+        )
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's criterion, from ``loglik_`` and the number of parameters at the likeliest k."""
+        return self._aic
 
     def _intervals(self, level: float) -> np.ndarray:
         return composite.intervals(self.params_.to_numpy(), self.std_errors_.to_numpy(), level)
@@ -252,7 +281,7 @@ class ClusterProcess(ClusterEstimator):
     def _isotropy_tests(self) -> dict[str, tuple[float, float]]:
         return {"wald": dispersal.wald_test(*self._stretch())}
 
-    def _n_params(self, k: Any) -> Any:
+    def _n_params(self, k: int | pd.Index) -> int | pd.Index:
         return (1 if self.isotropic else 3) + (1 if self.method == "exact" else 2 * k)
 
     @property
@@ -261,7 +290,7 @@ class ClusterProcess(ClusterEstimator):
 
     def k_table(self) -> pd.DataFrame:
         """For each number of clusters: its ``probability``, ``loglik``, ``bic`` and dispersal."""
-        table = self._estimate.extras["by_k"].copy()
+        table = EMResults.of(self._estimate).by_k.copy()
         table.insert(0, "probability", self.k_probabilities_)
         table.insert(2, "bic", 2 * table["loglik"] - self._n_params(table.index) * np.log(self._framed.n))
         return table
@@ -269,16 +298,16 @@ class ClusterProcess(ClusterEstimator):
     def _facts(self) -> dict[str, str]:
         return {**self._cluster_facts(), "Log-likelihood": f"{self.loglik_:.3f}"}
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """The map, the probability and BIC of each k, and the rose of directions. Returns the figure."""
         table = self.k_table()
         directions = None
         if not self.isotropic:
-            x, y = stream(self._estimate.seed, "rose").multivariate_normal(*self._stretch(), 4000).T
+            x, y = stream(self._estimate.seed, "rose").multivariate_normal(*self._stretch(), _ROSE_DRAWS).T
             directions = np.arctan2(y, x) / 2
         figure, axes = panels(4)
         self._draw_map(axes[0])
-        plots.draw_rose(axes[1], directions)
+        self._draw_rose(axes[1], directions)
         plots.draw_counts(axes[2], table["probability"])
         plots.draw_curve(axes[3], table["bic"], "BIC (higher is better)")
         return figure

@@ -1,6 +1,7 @@
 """What the two cluster estimators share: layers, scores and simulation."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -8,10 +9,8 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from geomrf._errors import InputError, LimitError, check_between, check_count
-from geomrf.base import SpatialEstimator
+from geomrf._errors import InputError, check_between, check_count
 from geomrf.geometry.canvas import Canvas
-from geomrf.geometry.grid import Grid
 from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.window import Window
 from geomrf.inference.random import stream
@@ -19,16 +18,32 @@ from geomrf.points.cluster import dispersal, maps, plots, simulation
 from geomrf.points.cluster.frame import FramedPattern
 from geomrf.points.cluster.kernel_sums import PointGrid
 from geomrf.points.cluster.mixture import Mixture
+from geomrf.points.cluster.results import ClusterResults
+from geomrf.points.cluster.simulation import NO_PARENT, Parameters, Simulator
+from geomrf.points.estimator import PointEstimator, check_sample_size
+from geomrf.points.options import Params, Places, Points, Seed
+from geomrf.points.trend import Trend
 
-_MOST_SIMULATED = 20_000_000
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
 _BLOCK = 100_000
 
 
-class ClusterEstimator(SpatialEstimator):
-    """Extras hold ``k_probabilities``, the ``centers`` in the plane with ``center_std``, and ``edge_share``."""
+class _Labels(NamedTuple):
+    """The likeliest cluster of each point with its probability, and each cluster's expected size."""
 
-    window: Any
+    clusters: np.ndarray
+    certainty: np.ndarray
+    sizes: np.ndarray
+
+
+class ClusterEstimator(PointEstimator):
+    """Subclasses store `ClusterResults`, and supply the first three members below."""
+
     isotropic: bool
+    _clumps = True
 
     @property
     def _framed(self) -> FramedPattern:
@@ -38,8 +53,8 @@ class ClusterEstimator(SpatialEstimator):
         """The mixtures to average over; no more than ``most`` if they are draws."""
         raise NotImplementedError
 
-    def _random_parameters(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """sigma in the plane, and k, for one realisation of the fitted model."""
+    def _random_parameters(self, rng: np.random.Generator) -> Parameters:
+        """The parameters for one realisation of the fitted model."""
         raise NotImplementedError
 
     def _blur(self) -> float:
@@ -49,6 +64,36 @@ class ClusterEstimator(SpatialEstimator):
     @property
     def _corrected(self) -> bool:
         return False
+
+    @property
+    def _heavy_tailed(self) -> bool:
+        return False
+
+    @property
+    def _isotropic(self) -> bool:
+        return bool(self.isotropic)
+
+    def _simulator(self, window: Window) -> tuple[Simulator, list[str]]:
+        """What draws patterns in a window, and the names of its parameters beyond the dispersal and k."""
+        return Simulator(window, self._corrected), []
+
+    def _simulations(self, count: int, n_points: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        simulator, _ = self._simulator(self._pattern.window)
+        for _ in range(count):
+            parameters = self._random_parameters(rng)
+            yield simulator.pattern(parameters, round(parameters.k or 1), n_points, rng)[0]
+
+    @property
+    def _pattern(self) -> Pattern:
+        return self._framed.pattern
+
+    @property
+    def _trend(self) -> Trend:
+        return self._framed.trend
+
+    @property
+    def _results(self) -> ClusterResults:
+        return ClusterResults.of(self._estimate)
 
     @property
     def _sigma(self) -> np.ndarray:
@@ -62,88 +107,80 @@ class ClusterEstimator(SpatialEstimator):
     @property
     def _reference(self) -> Mixture:
         frame = self._framed.frame
-        return Mixture(frame.enter(self._estimate.extras["centers"]), frame.enter_sigma(self._sigma))
-
-    @property
-    def window_(self) -> shapely.Geometry:
-        """The study window, in the input's CRS."""
-        return self._framed.window.geometry
+        return Mixture(frame.enter(self._results.centers), frame.enter_sigma(self._sigma))
 
     @property
     def k_probabilities_(self) -> pd.Series:
         """The probability of each number of clusters."""
-        return self._estimate.extras["k_probabilities"].rename("probability").rename_axis("k").copy()
+        return self._results.k_probabilities.rename("probability").rename_axis("k").copy()
 
     @property
     def centers_(self) -> gpd.GeoDataFrame:
         """The likely parents: ``cluster``, its expected ``size`` in points, and the ``std`` of its place."""
-        extras = self._estimate.extras
-        sizes = self._fitted_labels[2]
-        columns = {"cluster": np.arange(len(sizes)), "size": sizes, "std": extras["center_std"]}
-        return self._framed.window.points(extras["centers"], **columns)
+        sizes = self._fitted_labels.sizes
+        columns = {"cluster": np.arange(len(sizes)), "size": sizes, "std": self._results.center_std}
+        return self._framed.window.points(self._results.centers, **columns)
 
     def ellipses(self, level: float = 0.95) -> gpd.GeoDataFrame:
         """Around each centre, the polygon that holds a share ``level`` of its offspring, with its axes."""
         level = check_between("level", level, 0, 1)
         plane = self._framed.window.plane
         centers = self.centers_
-        shapes = plane.restore_shapes(maps.ellipses(self._estimate.extras["centers"], self._sigma, level))
+        radius = maps.radius_for(level, self._heavy_tailed)
+        shapes = plane.restore_shapes(maps.ellipses(self._results.centers, self._sigma, radius))
         if plane.metric != plane.source:  # Keep each ellipse in one piece, beside its centre.
             xy, owner = shapely.get_coordinates(shapes, return_index=True)
             turn = 2 * np.pi / plane.source.axis_info[0].unit_conversion_factor  # type: ignore[union-attr]
             xy[:, 0] -= turn * np.round((xy[:, 0] - centers.geometry.x.to_numpy()[owner]) / turn)
             shapes = shapely.set_coordinates(shapes, xy)
-        minor, major = np.sqrt(-2 * np.log1p(-level)) * dispersal.deviations(self._sigma)
-        phi = dispersal.parameters(self._sigma)[4]
-        azimuth = np.nan if self.isotropic else dispersal.azimuth(phi)
+        minor, major = radius * dispersal.deviations(self._sigma)
+        phi = dispersal.parameters(self._sigma)[dispersal.PHI]
+        azimuth = np.nan if self._isotropic else dispersal.azimuth(phi)
         columns = {"level": level, "semi_major": major, "semi_minor": minor, "azimuth": azimuth}
         return gpd.GeoDataFrame(
             centers[["cluster", "size"]].assign(**columns), geometry=shapes, crs=plane.source
         )
 
-    def _labels(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For points of the plane: the likeliest cluster and its probability; and each cluster's size."""
+    def _labels(self, xy: np.ndarray) -> _Labels:
+        """For points of the plane."""
         ensemble = self._ensemble(100)
         reference = self._reference
         parts = []
         for first in range(0, len(xy), _BLOCK):
             shares = ensemble.memberships(self._framed.frame.enter(xy[first : first + _BLOCK]), reference)
-            parts.append((shares.argmax(axis=1), shares.max(axis=1).toarray().ravel(), shares.sum(axis=0)))
-        labels, certainty, sizes = zip(*parts, strict=True)
-        return (
-            np.concatenate(labels).astype(np.int64),
-            np.minimum(np.concatenate(certainty), 1),
-            np.sum(sizes, axis=0),
-        )
+            clusters = shares.argmax(axis=1)
+            certainty = shares.max(axis=1).toarray().ravel()
+            if "background" in self._estimate.params:
+                background = 1 - shares.sum(axis=1)
+                clusters = np.where(background > certainty, NO_PARENT, clusters)
+                certainty = np.maximum(certainty, background)
+            parts.append((clusters.astype(np.int64), np.minimum(certainty, 1), shares.sum(axis=0)))
+        labels, certainties, sizes = zip(*parts, strict=True)
+        return _Labels(np.concatenate(labels), np.concatenate(certainties), np.sum(sizes, axis=0))
 
     @property
-    def _fitted_labels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _fitted_labels(self) -> _Labels:
         return self._once("labels", lambda: self._labels(self._framed.pattern.xy))
 
-    def _read(self, X: Any) -> Pattern:
+    def _read(self, X: Points | None) -> Pattern:
         return self._framed.pattern if X is None else Pattern.within(X, self._framed.window, check=False)
 
-    def predict(self, X: Any = None) -> pd.Series | xr.DataArray:
+    def predict(self, X: Places | None = None) -> pd.Series | xr.DataArray:
         """The likeliest cluster of each point, or of each raster cell in the window, as in `centers_`."""
-        if isinstance(X, xr.Dataset | xr.DataArray):
-            canvas = Canvas.on(Grid.of(X), self._framed.window)
-            return canvas.dataset({"prediction": self._labels(canvas.xy)[0]})["prediction"]
+        if canvas := self._canvas_for(X, None):
+            return canvas.dataset({"prediction": self._labels(canvas.xy).clusters})["prediction"]
         return pd.Series(self.predict_layer(X)["prediction"])
 
     def predict_layer(
-        self, X: Any = None, *, resolution: float | None = None
+        self, X: Places | None = None, *, resolution: float | None = None
     ) -> gpd.GeoDataFrame | xr.Dataset:
         """Points with their cluster as ``prediction`` and its probability as ``certainty``, or a raster.
 
         The raster covers the window in cells of ``resolution``, or lies on the grid of a raster ``X``. It has
         offspring per unit area as ``prediction``, with its ``std``, and ``parent_intensity``.
         """
-        if resolution is not None:
-            if X is not None:
-                raise InputError("Give X or resolution, not both: the raster covers the fitted window.")
-            return self._raster(Canvas.over(self._framed.window, resolution))
-        if isinstance(X, xr.Dataset | xr.DataArray):
-            return self._raster(Canvas.on(Grid.of(X), self._framed.window))
+        if canvas := self._canvas_for(X, resolution):
+            return self._raster(canvas)
         pattern = self._read(X)
         labels, certainty, _ = self._fitted_labels if X is None else self._labels(pattern.xy)
         return pattern.layer({"prediction": labels.copy(), "certainty": certainty.copy()})
@@ -162,7 +199,7 @@ class ClusterEstimator(SpatialEstimator):
         back = np.argsort(order)
         return canvas.dataset({name: band[back] / framed.frame.scale**2 for name, band in bands.items()})
 
-    def _layers(self, raster: bool) -> dict[str, Any]:
+    def _layers(self, raster: bool) -> dict[str, gpd.GeoDataFrame | xr.Dataset]:
         if raster:
             return {"prediction": self._raster(Canvas.over(self._framed.window))}
         return {
@@ -172,7 +209,7 @@ class ClusterEstimator(SpatialEstimator):
             "window": self._framed.window.layer(),
         }
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Points, y: None = None) -> float:
         """The mean log density of the points of ``X`` as further offspring of the fitted parents."""
         framed = self._framed
         xy = framed.frame.enter(self._read(X).xy)
@@ -181,12 +218,12 @@ class ClusterEstimator(SpatialEstimator):
 
     def sample(
         self,
-        X: Any = None,
+        X: Points | shapely.Geometry | None = None,
         n_samples: int = 1,
         *,
-        params: Any = None,
+        params: Params | None = None,
         n_sweeps: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         n_points: int | None = None,
     ) -> gpd.GeoDataFrame:
         """New patterns with new parents, as one layer with the columns ``sample`` and ``cluster``.
@@ -198,7 +235,8 @@ class ClusterEstimator(SpatialEstimator):
         n_samples : int
         params : dict, optional
             ``sigma11``, ``sigma22`` and ``sigma12``, or ``gamma``, ``phi`` and ``psi``; and ``k``, the number of
-            parents in the window. By default the estimates, or a posterior draw for each pattern.
+            parents in the window; and any further keys of ``params_``.
+            By default the estimates, or a posterior draw for each pattern.
         n_sweeps : int, optional
             Has no effect, since the simulation is exact.
         random_state : optional
@@ -211,11 +249,13 @@ class ClusterEstimator(SpatialEstimator):
         fitted = self.__sklearn_is_fitted__() or params is None
         window, count = self._sampling_window(X, self._framed.window if fitted else None)
         growth = window.area / self._framed.window.area if fitted else np.nan
-        sigma, k = (
-            (None, None)
+        simulator, further = self._simulator(window)
+        given = (
+            None
             if params is None
-            else simulation.read_params(params, self.params_ if fitted else None)
+            else simulation.read_params(params, self.params_ if fitted else None, further)
         )
+        k = given.k if given else None
         if n_points is not None:
             count = check_count("n_points", n_points)
         if not fitted and (k is None or count is None):
@@ -223,25 +263,20 @@ class ClusterEstimator(SpatialEstimator):
                 "Without a fit, params needs k, and n_points or a layer of points X must be given."
             )
         count = count or max(round(growth * self._framed.n), 1)
-        if count * n_samples > _MOST_SIMULATED:
-            raise LimitError(
-                f"sample returns up to {_MOST_SIMULATED:,} points at once. Ask for fewer at a time."
-            )
+        check_sample_size(count * n_samples)
         seed = self._sampling_seed(random_state)
         parts = []
         for number in range(n_samples):
             rng = stream(seed, "sample", number)
-            drawn = self._random_parameters(rng) if sigma is None or k is None else (sigma, k)
-            parents = max(round(growth * drawn[1] if k is None else k), 1)
-            parts.append(
-                simulation.realisation(
-                    window, drawn[0] if sigma is None else sigma, parents, count, self._corrected, rng
-                )
-            )
+            drawn = given if given and k else self._random_parameters(rng)
+            parents = max(round(k or growth * (drawn.k or 1)), 1)
+            parts.append(simulator.pattern(given or drawn, parents, count, rng))
         xy, labels = (np.concatenate(part) for part in zip(*parts, strict=True))
         return window.points(xy, sample=np.repeat(np.arange(n_samples), count), cluster=labels)
 
-    def _sampling_window(self, X: Any, fitted: Window | None) -> tuple[Window, int | None]:
+    def _sampling_window(
+        self, X: Points | shapely.Geometry | None, fitted: Window | None
+    ) -> tuple[Window, int | None]:
         """The window to simulate in, and the number of points if ``X`` has points."""
         if X is None:
             return fitted or Window.given(self.window), None
@@ -259,15 +294,19 @@ class ClusterEstimator(SpatialEstimator):
         ends = probabilities.index[np.searchsorted(probabilities.cumsum().to_numpy(), [0.025, 0.975])]
         facts = self._framed.pattern.facts()
         facts["Clusters"] = f"most likely {probabilities.idxmax()}; 95% from {ends[0]} to {ends[1]}"
-        if self.isotropic:
-            facts["Dispersal"] = f"round by assumption, standard deviation {major:.4g}"
+        measure = "t with 2 degrees of freedom, scale" if self._heavy_tailed else "standard deviation"
+        if self._isotropic:
+            facts["Dispersal"] = f"round by assumption, {measure} {major:.4g}"
         else:
             azimuth = dispersal.azimuth(self.params_["phi"])
             facts["Dispersal"] = (
-                f"standard deviations {major:.4g} along azimuth {azimuth:.0f} degrees and {minor:.4g} across"
+                f"{measure}s {major:.4g} along azimuth {azimuth:.0f} degrees and {minor:.4g} across"
             )
-            facts["Isotropy"] = f"p = {self.isotropy_test().loc['wald', 'p_value']:.2g} (Wald)"
-        outside = self._estimate.extras["edge_share"]
+            p_value = self._isotropy_p_value
+            facts["Isotropy"] = f"p = {p_value:.2g} (Wald)" + "; no clear direction" * (
+                p_value >= plots.DECISIVE
+            )
+        outside = self._results.edge_share
         facts["Edge"] = (
             "corrected"
             if self._corrected
@@ -284,12 +323,20 @@ class ClusterEstimator(SpatialEstimator):
 
         A small p-value says that the clusters have a direction.
         """
-        if self._estimate and self.isotropic:
+        if self._estimate and self._isotropic:
             raise InputError("This fit assumes a round dispersal. Fit with isotropic=False to test that.")
         tests = pd.DataFrame.from_dict(self._isotropy_tests(), "index", columns=["statistic", "p_value"])
         return tests.rename_axis("test")
 
-    def _draw_map(self, ax: Any) -> None:
-        centers = self._estimate.extras["centers"]
-        outlines = maps.ellipses(centers, self._sigma, 0.95)
-        plots.draw_clusters(ax, self._framed.pattern, self._fitted_labels[0], centers, outlines)
+    @property
+    def _isotropy_p_value(self) -> float:
+        return 1.0 if self._isotropic else float(self._isotropy_tests()["wald"][1])
+
+    def _draw_rose(self, ax: "Axes", directions: np.ndarray | None) -> None:
+        plots.draw_rose(ax, directions, self._isotropy_p_value)
+
+    def _draw_map(self, ax: "Axes") -> None:
+        centers = self._results.centers
+        level = 0.5 if self._heavy_tailed else 0.95  # A t's 95% ellipses would hide the map.
+        outlines = maps.ellipses(centers, self._sigma, maps.radius_for(level, self._heavy_tailed))
+        plots.draw_clusters(ax, self._framed.pattern, self._fitted_labels.clusters, centers, outlines, level)

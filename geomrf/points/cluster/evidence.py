@@ -16,6 +16,12 @@ from geomrf.points.cluster.problem import Problem
 _PRIOR_SHARE = 0.1  # Of the imagined draws from the prior in the robust harmonic mean.
 
 
+_FEWEST_EFFECTIVE = 50
+_MOST_DOUBTFUL = 0.05
+_RARE_VISITS = 10
+_STEEP = 2.0  # A change in the log prior from one k to the next.
+
+
 def harmonic_mean(logliks: np.ndarray) -> float:
     """The log of the harmonic mean of the likelihoods."""
     return float(np.log(len(logliks)) - logsumexp(-logliks))
@@ -51,12 +57,14 @@ def k_table(draws: Draws, problem: Problem, rng: np.random.Generator) -> pd.Data
         logliks = draws.loglik[draws.k == k]
         size = 2 * k + (1 if problem.isotropic else 3)
         chosen = draws.spaced(max(2000 // len(counts), 10), k)
-        sorted_logliks = np.array([_classification_loglik(draws, draw, points, rng) for draw in chosen])
+
         criteria = {
             "bic": logliks - size * log_n / 2,
             "aic": logliks - size,
-            "awe": sorted_logliks - size * (1.5 + log_n),
         }
+        if not problem.extended:  # The classification likelihood is that of the thesis's model.
+            classified = np.array([_classification_loglik(draws, draw, points, rng) for draw in chosen])
+            criteria["awe"] = classified - size * (1.5 + log_n)
         row = {
             f"{name}_{how}": getattr(values, how)()
             for name, values in criteria.items()
@@ -89,23 +97,24 @@ def reweighted(draws: Draws, problem: Problem, priors: Mapping[str, np.ndarray])
         weights = softmax(log_prior[draws.k] - problem.log_prior[draws.k])
         effective = independent / len(weights) / np.sum(weights**2)
         # Weight on the rarest visits at either end means that more lies beyond, where no chain went.
-        rare = (np.cumsum(visits) <= 10) & (counts[0] > low) | (np.cumsum(visits[::-1])[::-1] <= 10) & (
-            counts[-1] < high
-        )
+        rare_below = (np.cumsum(visits) <= _RARE_VISITS) & (counts[0] > low)
+        rare_above = (np.cumsum(visits[::-1])[::-1] <= _RARE_VISITS) & (counts[-1] < high)
         # So does a prior that is far keener than the fitted one on the next k beyond the visits.
         with np.errstate(invalid="ignore"):
             log_prior_slope = np.diff(log_prior - problem.log_prior)
-        ends = counts[[0, -1]][[log_prior_slope[counts[0] - 1] < -2, log_prior_slope[counts[-1]] > 2]]
-        doubtful = weights[np.isin(draws.k, [*counts[rare], *ends])].sum()
-        phi = np.angle(weights @ np.exp(2j * values[:, 4])) / 2
+        ends = counts[[0, -1]][
+            [log_prior_slope[counts[0] - 1] < -_STEEP, log_prior_slope[counts[-1]] > _STEEP]
+        ]
+        doubtful = weights[np.isin(draws.k, [*counts[rare_below | rare_above], *ends])].sum()
+        phi = np.angle(weights @ np.exp(2j * values[:, dispersal.PHI])) / 2
         rows.append(
             [
                 weights @ draws.k,
-                weights @ values[:, 3],
+                weights @ values[:, dispersal.GAMMA],
                 phi,
-                weights @ values[:, 5],
+                weights @ values[:, dispersal.PSI],
                 effective,
-                effective >= 50 and doubtful < 0.05,
+                effective >= _FEWEST_EFFECTIVE and doubtful < _MOST_DOUBTFUL,
             ]
         )
     columns = ["k", "gamma", "phi", "psi", "effective_draws", "reliable"]

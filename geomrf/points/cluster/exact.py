@@ -104,7 +104,7 @@ def maximise(
 @njit
 def _block_integrals(xy: np.ndarray, edges: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """For each subset, the integral of its kernels' product over the parent's place, over 2 pi psi."""
-    kernel = make_kernel(sigma, 1.0)
+    kernel = make_kernel(sigma, 1.0, None)
     result = np.zeros(1 << len(xy))
     narrow = np.empty(3)
     for subset in range(1, len(result)):

@@ -7,19 +7,24 @@ the same seed the same fit.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import shapely
 
 from geomrf._errors import InputError, LimitError
+from geomrf.geometry.covariates import CovariatesOption
 from geomrf.geometry.pattern import Pattern
+from geomrf.geometry.tiling import polygon_edges
 from geomrf.geometry.window import Window
 from geomrf.points.cluster import dispersal
 from geomrf.points.cluster.kernel_sums import PointGrid
-from geomrf.points.cluster.mass import polygon_edges
+from geomrf.points.options import Points, WindowOption
+from geomrf.points.trend import Trend
 
 MOST_POINTS = 200_000
+#: The parameters whose names no covariate may take.
+RESERVED = (*dispersal.NAMES, "k", "background")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +82,11 @@ class FramedPattern:
     #: The row of the pattern from which each point of the grid came.
     order: np.ndarray
     shape: shapely.Geometry
+    #: In the plane.
+    trend: Trend
 
     @classmethod
-    def of(cls, X: Any, y: Any, window: Any) -> Self:
+    def of(cls, X: Points, y: None, window: WindowOption, covariates: CovariatesOption = None) -> Self:
         """Read a layer of points."""
         pattern = Pattern.of(X, window, y=y, least=5)
         if pattern.n > MOST_POINTS:
@@ -89,7 +96,9 @@ class FramedPattern:
             )
         frame = Frame.around(pattern.xy)
         points, order = PointGrid.of(frame.enter(pattern.xy))
-        return cls(pattern, frame, points, order, shapely.transform(pattern.window.shape, frame.enter))
+        trend = Trend.of(pattern.window, pattern.xy, covariates, reserved=RESERVED)
+        trend.require_finite_estimate()
+        return cls(pattern, frame, points, order, shapely.transform(pattern.window.shape, frame.enter), trend)
 
     @property
     def n(self) -> int:

@@ -10,8 +10,17 @@ import math
 import numpy as np
 
 from geomrf._jit import njit
-from geomrf.points.cluster.kernel_sums import FAST, Kernel, PointGrid, cells, decay, exponent, nearest
-from geomrf.points.cluster.mass import masses
+from geomrf.points.cluster.extension import Extension, background_mass, parent_masses
+from geomrf.points.cluster.kernel_sums import (
+    FAST,
+    UNDERFLOW,
+    Kernel,
+    PointGrid,
+    cells,
+    exponent,
+    height_at,
+    nearest,
+)
 from geomrf.points.cluster.model import (
     CENTER,
     DISPERSAL,
@@ -34,9 +43,15 @@ def allocate(
     parents: np.ndarray,
     total: np.ndarray,
     labels: np.ndarray,
+    weights: np.ndarray,
+    extension: Extension | None,
     rng: np.random.Generator,
 ) -> None:
-    """Draw each point's parent: the one whose kernel uses up a uniform share of the point's sum."""
+    """Draw each point's parent: the one whose kernel uses up a uniform share of the point's sum.
+
+    ``weights`` multiply the precision of each point's offset. They are 1 under a normal dispersal, the latent
+    factor under a t, and 0 for a background point, whose label then means nothing.
+    """
     xs = points.x
     ys = points.y
     starts = points.starts
@@ -49,10 +64,19 @@ def allocate(
         for row in range(bottom, top):
             for j in range(starts[row, left], starts[row, right]):
                 labels[j] = i if left_over[j] > 0 else labels[j]
-                left_over[j] -= decay(exponent(kernel, xs[j] - x, ys[j] - y))
+                left_over[j] -= height_at(kernel, xs[j] - x, ys[j] - y)
     for j in range(len(total)):
-        if total[j] < 1e-280:  # Every kernel has underflowed, and the nearest is all but certain.
+        if total[j] < UNDERFLOW:  # Every kernel has underflowed, and the nearest is all but certain.
             labels[j] = nearest(kernel, parents, xs[j], ys[j], len(parents))
+    if extension is not None:
+        for j in range(len(total)):
+            weights[j] = 1.0
+            if kernel.floor > 0 and left_over[j] > 0:
+                weights[j] = 0.0
+                labels[j] = 0
+            elif extension.heavy_tailed:
+                half_square = exponent(kernel, xs[j] - parents[labels[j], 0], ys[j] - parents[labels[j], 1])
+                weights[j] = (rng.standard_exponential() + rng.standard_exponential()) / (1 + half_square)
 
 
 @njit
@@ -63,6 +87,7 @@ def update_centres(
     sigma: np.ndarray,
     parents: np.ndarray,
     labels: np.ndarray,
+    weights: np.ndarray,
     move_counts: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
@@ -70,15 +95,16 @@ def update_centres(
     sums = np.zeros((len(parents), 3))
     new = np.empty((1, 4))
     for j in range(len(labels)):
-        sums[labels[j], 0] += points.x[j]
-        sums[labels[j], 1] += points.y[j]
-        sums[labels[j], 2] += 1
-    mass, k = totals(parents)
+        sums[labels[j], 0] += weights[j] * points.x[j]
+        sums[labels[j], 1] += weights[j] * points.y[j]
+        sums[labels[j], 2] += weights[j]
+    mass, k = totals(model, parents)
     for i in range(len(parents)):
         size = sums[i, 2]
-        mean_x, mean_y = sums[i, 0] / max(size, 1.0), sums[i, 1] / max(size, 1.0)
+        divisor = size if size > 0 else 1.0
+        mean_x, mean_y = sums[i, 0] / divisor, sums[i, 1] / divisor
         for walk in range(1 + model.corrected):
-            dx, dy = offset(sigma, (1 + walk) / math.sqrt(max(size, 1.0)), rng)
+            dx, dy = offset(sigma, (1 + walk) / math.sqrt(divisor), rng)
             x = mean_x + dx
             y = mean_y + dy
             log_ratio = 0.0
@@ -112,6 +138,7 @@ def update_dispersal(
     sigma: np.ndarray,
     parents: np.ndarray,
     labels: np.ndarray,
+    weights: np.ndarray,
     move_counts: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
@@ -119,10 +146,13 @@ def update_dispersal(
     n = len(labels)
     scatter = np.zeros(3)
     scatter[0] = scatter[1] = PRIOR_DEGREES * model.variance
+    degrees = PRIOR_DEGREES
     for j in range(n):
         dx, dy = points.x[j] - parents[labels[j], 0], points.y[j] - parents[labels[j], 1]
-        scatter[0], scatter[1], scatter[2] = scatter[0] + dx * dx, scatter[1] + dy * dy, scatter[2] + dx * dy
-    degrees = n + PRIOR_DEGREES
+        scatter[0] += weights[j] * dx * dx
+        scatter[1] += weights[j] * dy * dy
+        scatter[2] += weights[j] * dx * dy
+        degrees += weights[j] > 0
     new = np.empty(3)
     for walk in range(1 + model.corrected):
         log_ratio = 0.0
@@ -133,8 +163,10 @@ def update_dispersal(
             _inverse_wishart(scatter, degrees, model.isotropic, new, rng)
         move_counts[DISPERSAL, 0] += 1
         if model.corrected:
-            kept = masses(model.edges, new, parents)
-            log_ratio -= n * math.log(kept.sum() / totals(parents)[0])
+            kept = parent_masses(model.extension, model.edges, new, parents)
+            log_ratio -= n * math.log(
+                (kept.sum() + background_mass(model.extension)) / totals(model, parents)[0]
+            )
             if not (log_ratio > -rng.standard_exponential() and new[0] + new[1] < model.largest_trace):
                 continue
             for i in range(len(parents)):

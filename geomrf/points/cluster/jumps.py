@@ -35,6 +35,7 @@ from geomrf.points.cluster.model import (
     Model,
     copy_row,
     offset,
+    offspring_offset,
     place,
     totals,
     uniform_parent,
@@ -67,9 +68,9 @@ def jump(
     n = len(points.x)
     area = model.domain.area
     new = np.empty((2, 4))
-    mass, k = totals(parents[:count])
+    mass, k = totals(model, parents[:count])
     normal = 2 * math.pi * math.sqrt(sigma[0] * sigma[1] - sigma[2] ** 2)
-    # The density of a birth, over the uniform one, is _UNIFORM_BIRTHS + lure * (its kernel's sum over points).
+    # The density of a birth, over the uniform one, is _UNIFORM_BIRTHS + this * (its kernel's sum over points).
     near_point_weight = (1 - _UNIFORM_BIRTHS) * area / (n * normal)
     for _ in range(attempts):
         u = rng.random()
@@ -114,7 +115,7 @@ def jump(
                 x, y = uniform_parent(model.domain, rng)
             else:
                 j = int(rng.random() * n)
-                dx, dy = offset(sigma, 1.0, rng)
+                dx, dy = offspring_offset(model, sigma, rng)
                 x, y = points.x[j] + dx, points.y[j] + dy
             if not place(model, sigma, x, y, new, 0):
                 continue
@@ -123,7 +124,7 @@ def jump(
         new_mass = mass
         new_k = k
         for i in range(adds):
-            new_mass = new_mass + new[i, MASS]
+            new_mass += new[i, MASS]
             new_k = new_k + int(new[i, INSIDE])
         for i in range(drops):
             new_mass = new_mass - parents[b if i else a, MASS]
@@ -138,7 +139,7 @@ def jump(
             x, y = _changed_parent(parents, new, adds, a, b, i)
             sign = 1.0 if i < adds else -1.0
             part, heights, bound = try_change(points, kernel, sums, x, y, sign)
-            gain = gain + part
+            gain += part
             inexact = inexact or bound
             if move >= BIRTH:
                 log_ratio -= sign * math.log(_UNIFORM_BIRTHS + near_point_weight * heights)
@@ -149,7 +150,8 @@ def jump(
             commit_or_undo(points, kernel, sums, x, y, accept and not inexact)
         if accept and inexact:
             accept = (
-                power * _exact_gain(points, sums, sigma, parents[:count], new, adds, drops, a, b) > needed
+                power * _exact_gain(model, points, sums, sigma, parents[:count], new, adds, drops, a, b)
+                > needed
             )
         if accept:
             count = _replace(parents, count, new, adds, drops, a, b)
@@ -157,7 +159,7 @@ def jump(
             k = new_k
             move_counts[move, 1] += 1
             if inexact:
-                kernel = reset(points, sigma, parents[:count], sums)
+                kernel = reset(points, sigma, parents[:count], sums, model.extension)
     return count, kernel
 
 
@@ -205,6 +207,7 @@ def _replace(parents: np.ndarray, count: int, new: np.ndarray, adds: int, drops:
 
 @njit
 def _exact_gain(
+    model: Model,
     points: PointGrid,
     sums: KernelSums,
     sigma: np.ndarray,
@@ -220,5 +223,7 @@ def _exact_gain(
     total = np.empty(len(points.x))
     for i in range(len(parents)):
         copy_row(parents, i, trial, i)
-    fill(points, sigma, trial[: _replace(trial, len(parents), new, adds, drops, a, b)], total)
+    fill(
+        points, sigma, trial[: _replace(trial, len(parents), new, adds, drops, a, b)], total, model.extension
+    )
     return log_sum(total) - log_sum(sums.total)

@@ -1,8 +1,9 @@
-"""The sum of the parents' normal kernels at every point, built and changed locally.
+"""The sum of the parents' kernels at every point, built and changed locally.
 
 Points are sorted by the cells of a grid, so those near a parent are a few runs of consecutive entries. A
 kernel has height 1 at its parent. It is cut off where it is below 1e-10 and below a millionth of the
 smallest sum, so a stray point far from every parent widens all kernels and still gets its true density.
+A heavy-tailed kernel is never cut off.
 """
 
 import math
@@ -10,12 +11,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from geomrf._jit import inlined, njit
+from geomrf._jit import inlined
+from geomrf.points.cluster.exponential import DEEPEST, FAST, decay
+from geomrf.points.cluster.extension import Extension, background_density, is_heavy_tailed
 
-#: Reordering lets sums vectorise; infinities keep their meaning.
-FAST = {"reassoc", "contract", "arcp", "nsz"}
 DEPTH = 23.0  # exp(-23) = 1e-10
-_DEEPEST = 690.0
+#: Below this a sum has lost all its kernels to underflow.
+UNDERFLOW = 1e-280
+_LOG_MILLION = 13.8
 _PIECE = np.uint64(256)
 
 
@@ -62,6 +65,10 @@ class Kernel(NamedTuple):
     yy: float
     reach_x: float
     reach_y: float
+    #: Whether it is 1 / (1 + that exponent)² instead; see `is_heavy_tailed`.
+    heavy_tailed: bool | None
+    #: The background on the same scale, from which every sum starts.
+    floor: float
 
 
 class KernelSums(NamedTuple):
@@ -73,12 +80,16 @@ class KernelSums(NamedTuple):
 
 
 @inlined()
-def make_kernel(sigma: np.ndarray, depth: float) -> Kernel:
+def make_kernel(sigma: np.ndarray, depth: float, extension: Extension | None) -> Kernel:
     """The kernel of a dispersal, reaching down to ``exp(-depth)``."""
     det = sigma[0] * sigma[1] - sigma[2] ** 2
-    span = 2 * depth if depth < _DEEPEST else np.inf
+    heavy_tailed = is_heavy_tailed(extension)
+    span = np.inf if heavy_tailed or depth >= DEEPEST else 2 * depth
     reach_x, reach_y = math.sqrt(span * sigma[0]), math.sqrt(span * sigma[1])
-    return Kernel(0.5 * sigma[1] / det, -sigma[2] / det, 0.5 * sigma[0] / det, reach_x, reach_y)
+    floor = 2 * math.pi * math.sqrt(det) * background_density(extension)
+    return Kernel(
+        0.5 * sigma[1] / det, -sigma[2] / det, 0.5 * sigma[0] / det, reach_x, reach_y, heavy_tailed, floor
+    )
 
 
 @inlined(fastmath=FAST)
@@ -87,18 +98,17 @@ def exponent(kernel: Kernel, dx: float, dy: float) -> float:
     return (kernel.xx * dx + kernel.xy * dy) * dx + kernel.yy * dy * dy
 
 
-@njit(fastmath=FAST)
-def decay(value: float) -> float:
-    """``exp(-value)`` by a series and ten squarings, which vectorises as the library's does not.
+@inlined(fastmath=FAST)
+def height_at(kernel: Kernel, dx: float, dy: float) -> float:
+    """The kernel at an offset."""
+    return _profile(kernel.heavy_tailed, exponent(kernel, dx, dy))
 
-    The relative error is below 1e-12 up to 50, and 1e-3 at 690, beyond which the result stays constant.
-    """
-    t = -min(value, _DEEPEST) / 1024
-    p = 1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040 + t * (1 / 40320))))
-    p = 1 + t * (1 + t * (0.5 + t * (1 / 6 + t * p)))
-    for _ in range(10):
-        p *= p
-    return p
+
+@inlined(fastmath=FAST)
+def _profile(heavy_tailed: bool | None, value: float) -> float:
+    if heavy_tailed is None:
+        return decay(value)
+    return 1 / ((1 + value) * (1 + value)) if heavy_tailed else decay(value)
 
 
 @inlined()
@@ -122,27 +132,29 @@ def spread(points: PointGrid, kernel: Kernel, parents: np.ndarray, total: np.nda
     ys = points.y
     starts = points.starts
     for j in range(len(total)):
-        total[j] = 0.0
+        total[j] = kernel.floor
     for i in range(len(parents)):
         x, y = parents[i, 0], parents[i, 1]
         bottom, top, left, right = cells(points, kernel, x, y)
         for row in range(bottom, top):
             for j in range(starts[row, left], starts[row, right]):
-                total[j] += decay(exponent(kernel, xs[j] - x, ys[j] - y))
+                total[j] += height_at(kernel, xs[j] - x, ys[j] - y)
 
 
 @inlined()
-def fill(points: PointGrid, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray) -> Kernel:
+def fill(
+    points: PointGrid, sigma: np.ndarray, parents: np.ndarray, total: np.ndarray, extension: Extension | None
+) -> Kernel:
     """`spread` with a kernel that reaches far enough for every point. Return that kernel."""
     depth = DEPTH
     while True:
-        kernel = make_kernel(sigma, depth)
+        kernel = make_kernel(sigma, depth, extension)
         spread(points, kernel, parents, total)
         least = np.inf
         for value in total:
             least = min(least, value)
-        needed = 13.8 - math.log(least) if least > 0 else 3 * depth
-        if needed <= depth or depth >= _DEEPEST:
+        needed = _LOG_MILLION - math.log(least) if least > 0 else 3 * depth
+        if needed <= depth or kernel.heavy_tailed or depth >= DEEPEST:
             return kernel
         depth = needed + 0.01
 
@@ -158,7 +170,7 @@ def log_sum(total: np.ndarray) -> float:
             continue
         product *= value
         if not 1e-200 < product < 1e200:
-            result = result + math.log(product)
+            result += math.log(product)
             product = 1.0
     return result + math.log(product)
 
@@ -172,9 +184,11 @@ def log_likelihood(total: np.ndarray, sigma: np.ndarray, mass: float) -> float:
 
 
 @inlined()
-def reset(points: PointGrid, sigma: np.ndarray, parents: np.ndarray, sums: KernelSums) -> Kernel:
+def reset(
+    points: PointGrid, sigma: np.ndarray, parents: np.ndarray, sums: KernelSums, extension: Extension | None
+) -> Kernel:
     """`fill` the sums, ready for trial changes."""
-    kernel = fill(points, sigma, parents, sums.total)
+    kernel = fill(points, sigma, parents, sums.total, extension)
     for j in range(len(sums.total)):
         sums.saved[j] = sums.total[j]
         sums.low[j] = max(min(1e-7, 0.01 * sums.total[j]), 1e-10 * sums.total[j])
@@ -206,7 +220,7 @@ def try_change(
             last = min(first + _PIECE, stop)
             product = 1.0
             for j in range(first, last):
-                height = decay(exponent(kernel, xs[j] - x, ys[j] - y))
+                height = height_at(kernel, xs[j] - x, ys[j] - y)
                 before = total[j]
                 after = before + sign * height
                 inexact += after < low[j]

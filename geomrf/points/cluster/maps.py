@@ -48,7 +48,7 @@ class Ensemble(NamedTuple):
         """The mean and the standard deviation of that density on cells of side ``cell``."""
         mean, square = np.zeros((2, len(points.x)))
         for mixture, weight in zip(*self, strict=True):
-            visible = Mixture(mixture.centres, _at_least(mixture.sigma, cell / 2))
+            visible = mixture._replace(sigma=_at_least(mixture.sigma, cell / 2))
             density = visible.surface(points) / visible.mass(edges)
             mean = mean + weight * density
             square = square + weight * density**2
@@ -70,12 +70,17 @@ def _at_least(sigma: np.ndarray, deviation: float) -> np.ndarray:
     return dispersal.entries(axes * np.maximum(variances, deviation**2) @ axes.T)
 
 
-def ellipses(centres: np.ndarray, sigma: np.ndarray, level: float) -> np.ndarray:
-    """Polygons that each hold a share ``level`` of a parent's offspring."""
+def radius_for(level: float, heavy_tailed: bool) -> float:
+    """The Mahalanobis distance within which a share ``level`` of a parent's offspring lie."""
+    return float(np.sqrt(2 * level / (1 - level) if heavy_tailed else -2 * np.log1p(-level)))
+
+
+def ellipses(centres: np.ndarray, sigma: np.ndarray, radius: float) -> np.ndarray:
+    """Polygons around the centres, at a Mahalanobis distance."""
     corners = 72
     angles = np.arange(corners) * 2 * np.pi / corners
     # The polygon gets the area of the ellipse, and not that of one inscribed in it.
-    radius = np.sqrt(-2 * np.log1p(-level) * angles[1] / np.sin(angles[1]))
+    radius *= np.sqrt(angles[1] / np.sin(angles[1]))
     ring = (
         radius
         * np.column_stack([np.cos(angles), np.sin(angles)])

@@ -1,25 +1,16 @@
-"""The probability that a normal offspring lands in a polygon, edge by edge through Owen's T function."""
+"""The probability that an offspring lands in a polygon, edge by edge: for a normal, through Owen's T function."""
 
 import math
 
 import numpy as np
-import shapely
 
 from geomrf._jit import inlined, njit
-from geomrf.points.cluster.kernel_sums import FAST, decay
+from geomrf.points.cluster.exponential import FAST, decay
 
 _FAR = 6.0  # An edge this many standard deviations away hides less than 2e-8.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NODES = (_NODES + 1) / 2
 _WEIGHTS = _WEIGHTS / (4 * np.pi)
-
-
-def polygon_edges(shape: shapely.Geometry) -> np.ndarray:
-    """Rows x0, y0, x1, y1, each with the inside on its left."""
-    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
-    corners, ring = shapely.get_coordinates(rings, return_index=True)
-    edges = np.hstack([corners[:-1], corners[1:]])[ring[:-1] == ring[1:]]
-    return edges[(edges[:, :2] != edges[:, 2:]).any(axis=1)]
 
 
 @njit(fastmath=FAST)
@@ -74,10 +65,25 @@ def mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> flo
     return min(max(inside - hidden, 0.0), 1.0)
 
 
-@njit
-def masses(edges: np.ndarray, sigma: np.ndarray, parents: np.ndarray) -> np.ndarray:
-    """`mass_inside` for each row."""
-    result = np.empty(len(parents))
-    for i in range(len(parents)):
-        result[i] = mass_inside(edges, sigma, parents[i, 0], parents[i, 1])
-    return result
+@inlined()
+def t_mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> float:
+    """The same for Student's t with two degrees of freedom, which has the mass r² / (2 + r²) within r.
+
+    The triangle between the centre and an edge at distance h then holds h / (2 pi) times the integral of
+    1 / (2 + h² + t²) along the edge.
+    """
+    scale_x = 1 / math.sqrt(sigma[0])
+    scale_y = 1 / math.sqrt(sigma[1] - sigma[2] ** 2 / sigma[0])
+    shear = sigma[2] / sigma[0]
+    total = 0.0
+    for e in range(len(edges)):
+        u0 = (edges[e, 0] - x) * scale_x
+        v0 = (edges[e, 1] - y - shear * (edges[e, 0] - x)) * scale_y
+        du = (edges[e, 2] - edges[e, 0]) * scale_x
+        dv = (edges[e, 3] - edges[e, 1] - shear * (edges[e, 2] - edges[e, 0])) * scale_y
+        length = math.sqrt(du * du + dv * dv)
+        h = (u0 * dv - v0 * du) / length
+        start = (u0 * du + v0 * dv) / length
+        root = math.sqrt(2 + h * h)
+        total += h / root * math.atan2(length * root, root * root + start * (start + length))
+    return max(total / (2 * math.pi), 0.0)

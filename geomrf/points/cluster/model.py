@@ -13,15 +13,16 @@ import numpy as np
 
 from geomrf._jit import inlined
 from geomrf.geometry.window_kernels import Region, contains, uniform_point
-from geomrf.points.cluster.mass import mass_inside
+from geomrf.points.cluster.extension import Extension, background_mass, is_heavy_tailed, parent_mass
 
 #: The columns of the table of parents, after x and y: the mass in the window, and 1 if inside it.
 MASS = 2
 INSIDE = 3
 #: The degrees of freedom of the Wishart prior.
 PRIOR_DEGREES = 2.0
-MOVES = ("split", "combine", "birth", "death", "relocate", "center", "dispersal")
-SPLIT, COMBINE, BIRTH, DEATH, RELOCATE, CENTER, DISPERSAL = range(len(MOVES))
+#: The last two belong to an `Extension`.
+MOVES = ("split", "combine", "birth", "death", "relocate", "center", "dispersal", "background", "trend")
+SPLIT, COMBINE, BIRTH, DEATH, RELOCATE, CENTER, DISPERSAL, BACKGROUND, TREND = range(len(MOVES))
 
 
 class Model(NamedTuple):
@@ -39,6 +40,8 @@ class Model(NamedTuple):
     variance: float
     #: The prior's limit on the trace of the dispersal.
     largest_trace: float
+    #: Only with the edge corrected.
+    extension: Extension | None = None
 
 
 @inlined()
@@ -51,18 +54,19 @@ def place(model: Model, sigma: np.ndarray, x: float, y: float, table: np.ndarray
     table[row, MASS] = 1.0
     table[row, INSIDE] = 1.0
     if model.corrected:
-        table[row, MASS] = mass_inside(model.edges, sigma, x, y)
+        table[row, MASS] = parent_mass(model.extension, model.edges, sigma, x, y)
         table[row, INSIDE] = contains(model.window, x, y)
     return True
 
 
 @inlined()
-def totals(parents: np.ndarray) -> tuple[float, int]:
-    """The mass in the window, and the number of parents inside it."""
-    mass = inside = 0.0
+def totals(model: Model, parents: np.ndarray) -> tuple[float, int]:
+    """The mass in the window, with that of any background, and the number of parents inside it."""
+    mass = background_mass(model.extension)
+    inside = 0.0
     for i in range(len(parents)):
-        mass = mass + parents[i, MASS]
-        inside = inside + parents[i, INSIDE]
+        mass += parents[i, MASS]
+        inside += parents[i, INSIDE]
     return mass, int(inside)
 
 
@@ -82,6 +86,14 @@ def uniform_parent(domain: Region, rng: np.random.Generator) -> tuple[float, flo
         if contains(domain, x, y):
             return x, y
     return uniform_point(domain, rng.random(), rng.random(), rng.random())
+
+
+@inlined()
+def offspring_offset(model: Model, sigma: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
+    """A draw from the dispersal."""
+    return offset(
+        sigma, 1 / math.sqrt(rng.standard_exponential()) if is_heavy_tailed(model.extension) else 1.0, rng
+    )
 
 
 @inlined()

@@ -1,19 +1,24 @@
 """The options that say how many clusters there may be."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from geomrf._errors import InputError, LimitError, check_count
 
+KRange = int | Sequence[int] | np.ndarray | None
+#: "uniform", or a frozen SciPy distribution, for which SciPy has no public type.
+KPrior = Any
 
-def check_k_range(k_range: Any, default: int, limit: int) -> tuple[int, int]:
+
+def check_k_range(k_range: KRange, default: int, limit: int) -> tuple[int, int]:
     """The least and the greatest number of clusters. One number fixes it."""
     if k_range is None:
         return 1, max(min(default, limit), 1)
     if isinstance(k_range, range) and k_range.step == 1 and len(k_range):
         k_range = (k_range[0], k_range[-1])
-    pair = (k_range, k_range) if np.isscalar(k_range) else k_range
+    pair: object = (k_range, k_range) if np.isscalar(k_range) else k_range
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise InputError(f"k_range must be a pair (least, greatest) or one whole number; got {k_range!r}.")
     low, high = (check_count("each end of k_range", end) for end in pair)
@@ -26,7 +31,7 @@ def check_k_range(k_range: Any, default: int, limit: int) -> tuple[int, int]:
     return low, high
 
 
-def log_prior_by_k(prior: Any, low: int, high: int) -> np.ndarray:
+def log_prior_by_k(prior: KPrior, low: int, high: int) -> np.ndarray:
     """The log prior, up to a constant, for k from 0 to ``high`` + 2; minus infinity outside the range."""
     values = np.full(high + 3, -np.inf)
     counts = np.arange(low, high + 1)
@@ -48,7 +53,7 @@ def log_prior_by_k(prior: Any, low: int, high: int) -> np.ndarray:
     return values
 
 
-def describe(prior: Any) -> str:
+def describe(prior: KPrior) -> str:
     """A prior's name for a summary."""
     if isinstance(prior, str):
         return prior

@@ -8,24 +8,34 @@ from geomrf._jit import njit
 from geomrf.geometry.window_kernels import contains_each, uniform_points
 from geomrf.inference.chains import Arrays, Schedule
 from geomrf.points.cluster.em import Solution
+from geomrf.points.cluster.extension import DENSITY, Extension, background_mass, parent_masses
+from geomrf.points.cluster.extension_moves import ExtensionMoves, update_extension
 from geomrf.points.cluster.gibbs import allocate, update_centres, update_dispersal
 from geomrf.points.cluster.jumps import jump
 from geomrf.points.cluster.kernel_sums import KernelSums, PointGrid, log_likelihood, new_sums, reset
-from geomrf.points.cluster.mass import masses
-from geomrf.points.cluster.model import MOVES, Model, totals
+from geomrf.points.cluster.model import BACKGROUND, MASS, MOVES, Model, totals
 
 _FEWEST_JUMPS = 8
 # A split or combine searches all parents for the nearest, so their number in a sweep is capped.
 _MOST_SPLITS = 100
+_SPLIT_SHARE = 0.4
+_RELOCATION_SHARE = 0.15
+# The columns of the table of draws. The background's and the trend's belong to an extension.
+_K, _COUNT, _LOGLIK, _SIGMA = range(4)
+_DENSITY, _SHARE, _BETA = range(_SIGMA + 3, _SIGMA + 6)
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterSampler:
-    """Draws are ``k``, ``sigma``, ``loglik``, the ``count`` of all parents, and their ``centres`` end to end."""
+    """Draws are ``k``, ``sigma``, ``loglik``, the ``count`` of all parents, and their ``centres`` end to end.
+
+    With an extension they include ``beta``, the background's ``density`` and its ``share`` of the points.
+    """
 
     model: Model
     points: PointGrid
     pilot: Solution
+    moves: ExtensionMoves | None = None
 
     def initial(self, chain: int, rng: np.random.Generator) -> Arrays:
         """The pilot fit with clusters taken away and a wider dispersal, or the reverse, by turns.
@@ -44,29 +54,39 @@ class ClusterSampler:
         pool = np.concatenate([pool, uniform_points(model.window, rng.random((k - len(pool), 3)))])
         sigma = self.pilot.sigma / factor
         sigma *= min(0.5 * model.largest_trace / (sigma[0] + sigma[1]), 1)
-        mass = masses(model.edges, sigma, np.column_stack([pool, pool])) if model.corrected else np.ones(k)
-        return {
-            "parents": np.column_stack([pool, mass, np.ones(k)]),
-            "sigma": sigma,
-            "jumps": np.array(max(k, _FEWEST_JUMPS)),
-            "tally": np.zeros((len(MOVES), 2), np.int64),
-        }
+        state = {"sigma": sigma, "jumps": np.array(max(k, _FEWEST_JUMPS))}
+        extension = model.extension
+        if extension is not None and self.moves is not None:
+            beta = self.moves.poisson_beta + self.moves.root @ rng.normal(size=len(extension.beta))
+            extension = extension.at(beta, self.moves.median_density / (4 * factor**2))
+            state.update(beta=extension.beta, background=extension.background)
+        parents = np.column_stack([pool, np.ones((k, 2))])
+        if model.corrected:
+            parents[:, MASS] = parent_masses(extension, model.edges, sigma, parents)
+        tally = np.zeros((BACKGROUND if extension is None else len(MOVES), 2), np.int64)
+        return {"parents": parents, **state, "tally": tally}
 
     def advance(
         self, state: Arrays, rng: np.random.Generator, first: int, last: int, schedule: Schedule
     ) -> Arrays:
         """Run sweeps ``range(first, last)``."""
         model = self.model
+        columns = _DENSITY
+        if model.extension is not None:
+            extension = model.extension._replace(beta=state["beta"], background=state["background"])
+            model = model._replace(extension=extension)
+            columns = _BETA + len(extension.beta)
         kept = schedule.kept(first, last)
         count = len(state["parents"])
         room = len(model.log_prior) * model.domain.area / model.window.area
         parents = np.empty((int(2 * room) + 50, 4))
         parents[:count] = state["parents"]
-        scalars = np.empty((kept.sum(), 6))
+        scalars = np.empty((kept.sum(), columns))
         sums = new_sums(len(self.points.x))
         warming = schedule.warmup - first
         count, jumps, centres = _sweeps(
             model,
+            self.moves,
             self.points,
             sums,
             state["sigma"],
@@ -80,13 +100,19 @@ class ClusterSampler:
             rng,
         )
         state.update(parents=parents[:count].copy(), jumps=np.array(jumps))
-        k, count = scalars[:, :2].T.astype(np.int64)
-        return {"k": k, "count": count, "loglik": scalars[:, 2], "sigma": scalars[:, 3:], "centres": centres}
+        k, count = scalars[:, [_K, _COUNT]].T.astype(np.int64)
+        sigma = scalars[:, _SIGMA:_DENSITY]
+        draws = {"k": k, "count": count, "loglik": scalars[:, _LOGLIK], "sigma": sigma, "centres": centres}
+        if self.moves is not None:
+            draws.update(density=scalars[:, _DENSITY], share=scalars[:, _SHARE], beta=scalars[:, _BETA:])
+            draws["loglik"] = draws["loglik"] + draws["beta"] @ self.moves.totals
+        return draws
 
 
 @njit
 def _sweeps(
     model: Model,
+    moves: ExtensionMoves | None,
     points: PointGrid,
     sums: KernelSums,
     sigma: np.ndarray,
@@ -100,13 +126,14 @@ def _sweeps(
     rng: np.random.Generator,
 ) -> tuple[int, int, np.ndarray]:
     labels = np.zeros(len(points.x), np.int64)
+    weights = np.ones(len(points.x))
     centres = np.empty((count + 8, 2))
     draw = used = 0
     for sweep in range(len(kept)):
         if sweep < warming:  # A number of jumps that went on following the state would bias the chain.
             jumps = max(count, _FEWEST_JUMPS)
-        splits = min(0.4, _MOST_SPLITS / jumps)
-        kernel = reset(points, sigma, parents[:count], sums)
+        splits = min(_SPLIT_SHARE, _MOST_SPLITS / jumps)
+        kernel = reset(points, sigma, parents[:count], sums, model.extension)
         count, kernel = jump(
             model,
             points,
@@ -116,34 +143,44 @@ def _sweeps(
             parents,
             count,
             jumps,
-            (splits, 0.85 - splits),
+            (splits, 1 - _RELOCATION_SHARE - splits),
             1.0,
             move_counts,
             rng,
         )
         alive = parents[:count]
         if kept[sweep]:
-            mass, k = totals(alive)
-            scalars[draw, 0] = k
-            scalars[draw, 1] = count
-            scalars[draw, 2] = log_likelihood(sums.total, sigma, mass)
-            scalars[draw, 3] = sigma[0]
-            scalars[draw, 4] = sigma[1]
-            scalars[draw, 5] = sigma[2]
+            mass, k = totals(model, alive)
+            scalars[draw, _K] = k
+            scalars[draw, _COUNT] = count
+            scalars[draw, _LOGLIK] = log_likelihood(sums.total, sigma, mass)
+            for entry in range(3):
+                scalars[draw, _SIGMA + entry] = sigma[entry]
+            _record_extension(model.extension, mass, scalars[draw])
             if used + count > len(centres):
                 centres = _grown(centres, 2 * (used + count))
             for i in range(count):
                 centres[used + i, 0] = alive[i, 0]
                 centres[used + i, 1] = alive[i, 1]
-            draw = draw + 1
-            used = used + count
-        allocate(points, kernel, alive, sums.total, labels, rng)
-        update_centres(model, points, kernel, sigma, alive, labels, move_counts, rng)
-        update_dispersal(model, points, sigma, alive, labels, move_counts, rng)
+            draw += 1
+            used += count
+        allocate(points, kernel, alive, sums.total, labels, weights, model.extension, rng)
+        update_centres(model, points, kernel, sigma, alive, labels, weights, move_counts, rng)
+        update_dispersal(model, points, sigma, alive, labels, weights, move_counts, rng)
+        update_extension(model.extension, moves, sigma, alive, weights, move_counts, rng)
         if sweep == warming - 1:
             for move in range(len(move_counts)):
                 move_counts[move, 0] = move_counts[move, 1] = 0
     return count, jumps, centres[:used].copy()
+
+
+@njit
+def _record_extension(extension: Extension | None, mass: float, row: np.ndarray) -> None:
+    if extension is not None:
+        row[_DENSITY] = extension.background[DENSITY]
+        row[_SHARE] = background_mass(extension) / mass
+        for j in range(len(extension.beta)):
+            row[_BETA + j] = extension.beta[j]
 
 
 @njit

@@ -43,7 +43,7 @@ class EditCandidates(NamedTuple):
         centres = solution.centres
         sigma = solution.sigma
         sums = new_sums(len(points.x))
-        kernel = reset(points, sigma, centres, sums)
+        kernel = reset(points, sigma, centres, sums, None)
         own = np.arange(len(centres))
         white = dispersal.whitened(centres, sigma)
         tree = cKDTree(white)
@@ -117,7 +117,7 @@ def split_and_merge(
         candidates = candidates or EditCandidates.of(points, best, rng)
         count = max(candidates.promising() >> (2 * failures), 1)
         centres = candidates.edited(count, count, float(failures), rng)
-        failures = failures + 1
+        failures += 1
         if centres is not None:
             trial = run_em(points, centres, best.sigma, isotropic, tolerance, best.loglik)
             if trial.loglik > best.loglik + 10 * tolerance:

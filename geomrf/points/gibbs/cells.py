@@ -41,7 +41,8 @@ class CellList(NamedTuple):
 
     @classmethod
     def of(cls, xy: np.ndarray, frame: Frame, reach: float) -> Self:
-        """Sort points into cells that suit searches out to ``reach``."""
+        """Sort points, and after them the frame's border, into cells that suit searches out to ``reach``."""
+        xy = np.concatenate([xy, frame.border]) if len(frame.border) else xy
         least = 1.9 * math.sqrt(frame.n / len(xy))
         # A search covers one more cell each way than its diameter spans.
         side = max(least, 2.0001 * reach / max(round(2 * reach / (1.3 * least)), 1))

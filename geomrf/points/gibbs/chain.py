@@ -16,6 +16,10 @@ from geomrf.points.gibbs.pairs import energy_gradient, forbidden, places_per_cal
 
 _LONGEST_STEP = 2.0  # In mean spacings. Beyond this a step is as good as a jump.
 _TUNING_PROPOSALS = 2000
+_LEAST_ACCEPTANCE = 0.2
+_AIMED_ACCEPTANCE = 0.3
+_MOST_ACCEPTANCE = 0.45
+_STAND_MARGIN = 3.0  # In mean spacings.
 _MOST_PROPOSALS = 4096  # For one call of the kernel, so that their random numbers stay in the cache.
 
 
@@ -40,16 +44,16 @@ class Chain:
         n = len(self.xy)
         frame = self.frame
         cells = CellList.of(self.xy, frame, phi.reach)
-        totals = energy_gradient(self.xy, cells, phi)
+        totals = energy_gradient(self.xy, frame, phi, cells)
         draws = np.empty((n_sweeps, phi.width))
         accepted = np.zeros(2, np.int64)
         count = n * n_sweeps
-        size = min(places_per_call(phi.reach, n), _MOST_PROPOSALS)
+        size = min(places_per_call(phi.reach, frame.n), _MOST_PROPOSALS)
         outputs = (totals, draws, accepted, scratch_for(cells))
         for first in range(0, count, size):
             uniforms = self.rng.random((min(size, count - first), 3))
             noise = (uniforms, self.rng.standard_exponential(len(uniforms)))
-            propose(self.xy, cells, frame.region, phi, self.step, first, *noise, *outputs)
+            propose(self.xy, cells, frame.region, frame.grid, phi, self.step, first, *noise, *outputs)
         self.jump_rate = accepted[1] / count
         self._steps += (1 - JUMP_SHARE) * count, accepted[0]
         self._tune()
@@ -63,8 +67,10 @@ class Chain:
     def _tune(self) -> None:
         proposed, accepted = self._steps
         if proposed >= _TUNING_PROPOSALS:
-            if not 0.2 <= (rate := accepted / proposed) <= 0.45:
-                self.step = float(np.clip(self.step * np.clip(rate / 0.3, 0.3, 2), 1e-6, _LONGEST_STEP))
+            if not _LEAST_ACCEPTANCE <= (rate := accepted / proposed) <= _MOST_ACCEPTANCE:
+                self.step = float(
+                    np.clip(self.step * np.clip(rate / _AIMED_ACCEPTANCE, 0.3, 2), 1e-6, _LONGEST_STEP)
+                )
             self._steps[:] = 0
 
 
@@ -97,6 +103,37 @@ def simulator(
     return partial(_pattern, source, frame, seed, n_sweeps, step, start)
 
 
+def plot_simulator(
+    source: Callable[[], PairPotential],
+    frame: Frame,
+    seed: int,
+    n_sweeps: int | None,
+    observed: np.ndarray | None,
+) -> Callable[[int], np.ndarray]:
+    """`simulator` for a window cut from a larger stand, whose points outside are drawn first and then given."""
+    stand = frame.stand(_STAND_MARGIN)
+    step = _LONGEST_STEP
+    if n_sweeps is None:
+        try:
+            n_sweeps, step = _burn_in_length(source(), stand, stream(seed, "pilot"))
+        except _PackingError:
+            return simulator(source, frame, seed, None, observed)
+    return partial(_plot, source, frame, stand, seed, n_sweeps, step)
+
+
+def _plot(
+    source: Callable[[], PairPotential],
+    frame: Frame,
+    stand: Frame,
+    seed: int,
+    n_sweeps: int,
+    step: float,
+    number: int,
+) -> np.ndarray:
+    around = _pattern(source, stand, seed, n_sweeps, step, None, 2 * number) - _STAND_MARGIN
+    return _pattern(source, frame.among(around), seed, n_sweeps, step, None, 2 * number + 1)
+
+
 def _pattern(
     source: Callable[[], PairPotential],
     frame: Frame,
@@ -108,7 +145,7 @@ def _pattern(
 ) -> np.ndarray:
     phi = source()
     rng = stream(seed, "pattern", number)
-    chain = Chain(frame.uniform(frame.n, rng) if start is None else start, frame, rng, step)
+    chain = Chain(frame.uniform(frame.n_free, rng) if start is None else start, frame, rng, step)
     chain.burn_in(phi, n_sweeps)
     if _remove_overlaps(chain, phi, patience=20):  # The pilot has found room, so this chain should.
         chain.burn_in(phi, n_sweeps)
@@ -134,7 +171,7 @@ def _remove_overlaps(chain: Chain, phi: PairPotential, patience: int = 1) -> int
 
 def _burn_in_length(phi: PairPotential, frame: Frame, rng: np.random.Generator) -> tuple[int, float]:
     """Sweeps that span 15 autocorrelation times and, where jumps succeed at all, five jumps of each point."""
-    chain = Chain(frame.uniform(frame.n, rng), frame, rng)
+    chain = Chain(frame.uniform(frame.n_free, rng), frame, rng)
     chain.burn_in(phi, 20)
     spent = _remove_overlaps(chain, phi)
     length = 64
@@ -148,8 +185,8 @@ def _burn_in_length(phi: PairPotential, frame: Frame, rng: np.random.Generator) 
         # With eight batches, a chain that still drifts shows a memory of an eighth of its length.
         if length >= 25 * memory or length >= most:
             break
-        spent = spent + length // 2
-        length = 2 * length
+        spent += length // 2
+        length *= 2
     if length < 25 * memory:
         warn(
             "The points are so tightly packed that the sampler moves slowly, and simulated patterns may be "

@@ -1,9 +1,9 @@
 """A user's own potential: compiled for the kernels, checked, and tabulated so that a fit can be stored."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numba
 import numpy as np
@@ -16,7 +16,9 @@ from geomrf.inference.newton import ParameterBounds
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.pair_potential import FUNCTION, HARD, TABLE, PairPotential, energy_curve
 from geomrf.points.gibbs.potentials import TIE, PotentialFamily
+from geomrf.points.options import Params
 
+Bounds: TypeAlias = Mapping[str, Sequence[float | None]]
 #: A saved model has this before the function's name, in place of the function.
 STORED = "function:"
 _TRUNCATION = 1e-5
@@ -32,11 +34,18 @@ class Custom(PotentialFamily):
     function: Callable[..., float] | str
     start: dict[str, float]
     #: A row of lower limits and a row of upper ones.
-    bounds: np.ndarray
+    limits: np.ndarray
     radius: float | None
 
     @classmethod
-    def of(cls, frame: Frame, function: Any, start: Any, bounds: Any, radius: float | None) -> Self:
+    def of(
+        cls,
+        frame: Frame,
+        function: Callable[..., float] | str,
+        start: Params | float | None,
+        bounds: Bounds | None,
+        radius: float | None,
+    ) -> Self:
         """Check the options that describe the parameters."""
         if not isinstance(start, Mapping | pd.Series) or not len(start):
             raise InputError(
@@ -74,8 +83,8 @@ class Custom(PotentialFamily):
         return np.array(list(self.start.values()))
 
     @property
-    def space(self) -> ParameterBounds:
-        low, high = self.bounds
+    def bounds(self) -> ParameterBounds:
+        low, high = self.limits
         scale = np.minimum(np.where(self.first == 0, 1.0, np.abs(self.first)), (high - low) / 2)
         return ParameterBounds(
             scale, low + 1e-6 * scale, high - 1e-6 * scale
@@ -89,7 +98,7 @@ class Custom(PotentialFamily):
             )
         shifts = np.diag(self.small_steps(theta) / 1000)
         rows = [theta, *(theta + sign * shift for shift in shifts for sign in (1, -1))]
-        values = np.ascontiguousarray(np.clip(rows, *self.bounds), dtype=float)
+        values = np.ascontiguousarray(np.clip(rows, *self.limits), dtype=float)
         unit = self.frame.unit
         address = _compiled(self.function, len(theta)).address
         phi = PairPotential(FUNCTION, self.frame.diameter, unit, values=values, address=address)
@@ -109,7 +118,7 @@ class Custom(PotentialFamily):
         return phi._replace(reach=float(distances[min(last + 1, len(distances) - 1)]))
 
     def theta(self, params: np.ndarray) -> np.ndarray:
-        for name, value, (low, high) in zip(self.names, params, self.bounds.T, strict=True):
+        for name, value, (low, high) in zip(self.names, params, self.limits.T, strict=True):
             if not low <= value <= high:
                 raise InputError(f"{name} must lie from {low:g} to {high:g}; got {value:g}. See bounds.")
         return np.array(params, float)
@@ -121,8 +130,8 @@ class Custom(PotentialFamily):
         return np.ones_like(theta)
 
     def small_steps(self, theta: np.ndarray) -> np.ndarray:
-        scale = self.space.scale
-        return np.minimum(0.02 * np.maximum(np.abs(theta), 0.02 * scale), np.ptp(self.bounds, axis=0) / 50)
+        scale = self.bounds.scale
+        return np.minimum(0.02 * np.maximum(np.abs(theta), 0.02 * scale), np.ptp(self.limits, axis=0) / 50)
 
     def check_smooth(self, theta: np.ndarray) -> None:
         """Refuse a parameter that does nothing or that moves a jump, where the score would be wrong."""
@@ -136,7 +145,7 @@ class Custom(PotentialFamily):
             # A jump moves across grid points in a long step, and across none or one in a minute one.
             rates = []
             for shift in (step, step * 1e-5):
-                low, high = np.clip([theta - shift, theta + shift], self.space.lower, self.space.upper)
+                low, high = np.clip([theta - shift, theta + shift], self.bounds.lower, self.bounds.upper)
                 rates.append(np.abs(factors(high) - factors(low)) @ distances / np.sum(high - low))
             if not rates[0]:
                 raise InputError(f"The parameter {name!r} has no effect on the potential {self.name!r}.")
@@ -166,19 +175,18 @@ class Custom(PotentialFamily):
         )
 
 
-def tabulated_potential(table: np.ndarray, frame: Frame) -> PairPotential:
-    """The potential of a `Custom.table`."""
-    return PairPotential(
-        TABLE, min(float(table[0, -1]) / frame.unit, frame.diameter), frame.unit, values=np.array(table)
-    )
+def tabulated_potential(table: np.ndarray, frame: Frame, beta: np.ndarray) -> PairPotential:
+    """The potential of a `Custom.table`, with a trend."""
+    reach = min(float(table[0, -1]) / frame.unit, frame.diameter)
+    return PairPotential(TABLE, reach, frame.unit, values=np.array(table), beta=np.array(beta, float))
 
 
-def function_name(function: Any) -> str:
+def function_name(function: Callable[..., float] | str) -> str:
     """The name of a function, or of the one that a saved model had."""
     return function.removeprefix(STORED) if isinstance(function, str) else getattr(function, "__name__", "")
 
 
-def _limits(name: str, pair: Any) -> tuple[float, float]:
+def _limits(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
     try:
         low, high = pair
         return -np.inf if low is None else float(low), np.inf if high is None else float(high)

@@ -1,41 +1,56 @@
 """The Gibbs point process estimator."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
-from scipy.special import ndtri
+from numpy.typing import ArrayLike
 
 from geomrf._errors import InputError, check_between, check_choice, check_count
-from geomrf.base import Estimate, SpatialEstimator, check_params
+from geomrf.base import Estimate, check_params
 from geomrf.geometry.canvas import Canvas
-from geomrf.geometry.grid import Grid
+from geomrf.geometry.covariates import CovariatesOption
 from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.window import Window
 from geomrf.inference.random import as_seed, stream
 from geomrf.inference.tasks import check_run_options, run_tasks
-from geomrf.points.gibbs import fitting, intervals, likelihood, plot, randomness
-from geomrf.points.gibbs.chain import simulator
-from geomrf.points.gibbs.custom import STORED, function_name
+from geomrf.points.checks import FULL, QUICK, Advice, PatternCheck
+from geomrf.points.estimator import PointEstimator
+from geomrf.points.gibbs import fitting, likelihood, plot, randomness
+from geomrf.points.gibbs.chain import plot_simulator, simulator
+from geomrf.points.gibbs.custom import STORED, Bounds, function_name
+from geomrf.points.gibbs.duplicates import first_rows
 from geomrf.points.gibbs.fitted import Fitted
+from geomrf.points.gibbs.intervals import Intervals, profile_line
+from geomrf.points.gibbs.likelihood_fit import LARGE, Settings
 from geomrf.points.gibbs.pairs import forbidden
-from geomrf.points.gibbs.potentials import Core, Strauss
-from geomrf.points.gibbs.problem import Problem, check_work, potential_for, read_pattern
+from geomrf.points.gibbs.potentials import Strauss
+from geomrf.points.gibbs.problem import Problem, check_work, forbids_duplicates, model_for, read_pattern
 from geomrf.points.gibbs.pseudo import log_pseudolikelihood, quadrature
+from geomrf.points.options import Params, Places, Points, Seed, WindowOption
+from geomrf.points.trend import Trend
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The moves of single points between two simulations of a check. A chain usually mixes in far fewer.
+_CHECK_PROPOSALS = 200_000
+_QUICK_PROPOSALS = 20_000
+_QUICK_SIMULATIONS = 29
+_QUICK_SIMULATIONS_IF_LARGE = 7
 
 
-class GibbsProcess(SpatialEstimator):
+class GibbsProcess(PointEstimator):
     """Points that repel each other, by maximum likelihood given their number (Gu & Zhu 2001).
 
-    A pattern's density is proportional to ``exp(-sum of potential(distance))`` over its pairs. Lengths are in
-    the units of the CRS, and in metres for longitude and latitude.
+    A pattern's density is proportional to ``exp(-sum of potential(distance))`` over its pairs, times any
+    trend at its points. Lengths are in the units of the CRS, and in metres for longitude and latitude.
 
     Parameters
     ----------
@@ -44,8 +59,12 @@ class GibbsProcess(SpatialEstimator):
         an array of parameters, returns the energy of the pair, and must compile with numba.
     window : polygon, GeoSeries, GeoDataFrame, "hull" or "box", optional
         The study area. By default the points' convex hull, enlarged; on a torus their box.
-    boundary : {"free", "torus"}
-        A torus joins the opposite sides of a rectangular window.
+    covariates : Dataset or dict, optional
+        A log-linear trend in the density, as for `PoissonProcess`.
+    boundary : {"border", "free", "torus"}
+        With a border, the points within the range of influence of the edge are given, and only the others are
+        modelled: right whether or not the pattern goes on outside. A free boundary has nothing outside, and a
+        torus joins the opposite sides of a rectangular window.
     method : {"ml", "sa", "mple"}
         Maximum likelihood by stochastic approximation, under either of its names, or pseudo-likelihood.
     radius : float, optional
@@ -60,6 +79,10 @@ class GibbsProcess(SpatialEstimator):
         parameters in order.
     bounds : dict, optional
         ``(lower, upper)`` for a function's parameters, with None for no limit. By default they are positive.
+    fixed : dict, optional
+        Parameters to hold at given values.
+    precision : float, optional
+        The Monte Carlo error to reach, in standard errors: by default 0.025, and 0.05 above 2,000 points.
     max_sweeps : int, optional
         The most moves of every point that a fit may take.
     random_state : int or Generator, optional
@@ -77,26 +100,31 @@ class GibbsProcess(SpatialEstimator):
     """
 
     _title = "Gibbs point process"
+    _former_options: ClassVar[dict[str, Any]] = {"boundary": "free"}
 
     def __init__(
         self,
         *,
-        potential: Any = "very_soft_core",
-        window: Any = None,
-        boundary: str = "free",
+        potential: str | Callable[..., float] = "very_soft_core",
+        window: WindowOption = None,
+        covariates: CovariatesOption = None,
+        boundary: str = "border",
         method: str = "ml",
         radius: float | None = None,
         hard_core: float | None = None,
         kappa: float | None = None,
-        start: Any = None,
-        bounds: dict[str, tuple[float | None, float | None]] | None = None,
+        start: Params | float | None = None,
+        bounds: Bounds | None = None,
+        fixed: Params | None = None,
+        precision: float | None = None,
         max_sweeps: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
     ) -> None:
         self.potential = potential
         self.window = window
+        self.covariates = covariates
         self.boundary = boundary
         self.method = method
         self.radius = radius
@@ -104,21 +132,24 @@ class GibbsProcess(SpatialEstimator):
         self.kappa = kappa
         self.start = start
         self.bounds = bounds
+        self.fixed = fixed
+        self.precision = precision
         self.max_sweeps = max_sweeps
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def _prepare(self, X: Any, y: Any) -> Problem:
+    def _prepare(self, X: Points, y: None) -> Problem:
         check_choice("method", self.method, ("ml", "sa", "mple"))
         if self.max_sweeps is not None:
             check_count("max_sweeps", self.max_sweeps)
+        if self.precision is not None:
+            check_between("precision", self.precision, 0, 1)
         return Problem.of(X, y, self.get_params(deep=False))
 
     def _fit(self, data: Problem, seed: int) -> Estimate:
-        settings = fitting.Settings(
-            self.method, self.start, self.max_sweeps, seed, self.n_jobs, self.progress
-        )
+        options = (self.method, self.start, self.fixed, self.precision, self.max_sweeps)
+        settings = Settings(*options, seed, self.n_jobs, self.progress)
         return fitting.estimate(data, settings)
 
     @property
@@ -126,9 +157,37 @@ class GibbsProcess(SpatialEstimator):
         return self._once("fitted", partial(Fitted, self._data, self._estimate))
 
     @property
-    def window_(self) -> shapely.Geometry:
-        """The study window, in the CRS of the fitted points."""
-        return self._data.pattern.window.geometry
+    def _pattern(self) -> Pattern:
+        return self._data.pattern
+
+    @property
+    def _trend(self) -> Trend:
+        return self._data.trend
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's criterion, from ``loglik_`` and the number of estimated parameters and lengths."""
+        return self._aic
+
+    @property
+    def trace_(self) -> pd.DataFrame:
+        """A row for each iteration of a Monte Carlo fit: stage, sweeps, criterion, parameters and averages."""
+        trace = self._result.results.trace
+        return pd.DataFrame() if trace is None else trace.copy()
+
+    @property
+    def mc_errors_(self) -> pd.Series:
+        """The Monte Carlo standard errors of the estimates: zero without simulation, NaN if they were not stored."""
+        results = self._result.results
+        errors = (
+            results.mc_errors if results.mc_errors is not None else 0.0 if results.trace is None else np.nan
+        )
+        return pd.Series(errors, self.params_.index, name="mc_error", copy=True)
+
+    @property
+    def border_(self) -> float:
+        """The width of the border whose points are given; 0 if there is none."""
+        return self._result.results.border or 0.0
 
     @property
     def influence_range_(self) -> float:
@@ -138,88 +197,105 @@ class GibbsProcess(SpatialEstimator):
     @property
     def radius_(self) -> float | None:
         """The Strauss radius, as given or chosen; None for other potentials."""
-        return self._estimate.extras.get("radius")
+        return self._result.results.radius
 
     @property
     def hard_core_(self) -> float | None:
         """The hard core, as given or estimated; None for potentials without one."""
-        return self._estimate.extras.get("hard_core") or None
+        return self._result.results.hard_core or None
 
-    def predict(self, X: Any = None) -> pd.Series | xr.DataArray:
+    def predict(self, X: Places | None = None) -> pd.Series | xr.DataArray:
         """The conditional intensity, in points per unit area, at the points or on the grid of ``X``."""
         return self.predict_layer(X)["prediction"]
 
-    def predict_layer(self, X: Any = None, *, resolution: float | None = None) -> Any:
+    def predict_layer(
+        self, X: Places | None = None, *, resolution: float | None = None
+    ) -> gpd.GeoDataFrame | xr.Dataset:
         """The conditional intensity ``prediction``, its ``std`` and the interaction ``energy``.
 
         They are given the fitted pattern, and at one of its points given the others. The places are the
         points or the raster cells of ``X``, by default the fitted points, or with ``resolution`` the cells of
         that size in the window.
         """
-        pattern = self._data.pattern
-        if resolution is not None:
-            if X is not None:
-                raise InputError("Give X, for its own places, or resolution, for a new raster; not both.")
-            return self._raster(Canvas.over(pattern.window, resolution))
-        if isinstance(X, xr.Dataset | xr.DataArray):
-            return self._raster(Canvas.on(Grid.of(X), pattern.window))
-        pattern = pattern if X is None else Pattern.within(X, pattern.window)
+        if canvas := self._canvas_for(X, resolution):
+            return self._raster(canvas)
+        pattern = self._pattern if X is None else Pattern.within(X, self._pattern.window)
         return pattern.layer(self._result.bands(pattern.xy, own=True))
 
     def sample(
         self,
-        X: Any = None,
+        X: Points | None = None,
         n_samples: int = 1,
         *,
-        params: Any = None,
+        params: Params | None = None,
         n_points: int | None = None,
         n_sweeps: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> gpd.GeoDataFrame:
         """Independent patterns, as one layer whose column ``sample`` numbers them.
 
         They have the number of points and the window of ``X``, by default the fitted pattern; ``n_points``
         gives another number. With ``params``, and either ``X`` or a window and ``n_points``, no fit is needed.
-        ``n_sweeps`` replaces the automatic burn-in from a random pattern.
+        ``n_sweeps`` replaces the automatic burn-in from a random pattern. After a fit with a border, each is
+        a plot in a larger stand; otherwise nothing lies outside the window.
         """
         check_run_options(self.n_jobs, self.progress)
         count = check_count("n_samples", n_samples)
-        options = self.get_params(deep=False)
+        options = self._options
         fitted = self._result if params is None or self.__sklearn_is_fitted__() else None
         pattern = read_pattern(X, None, options) if X is not None else fitted and fitted.problem.pattern
         if pattern is None and n_points is None:
             raise InputError("Without a fit, sample needs X, or n_points and a window.")
         window = pattern.window if pattern else Window.given(self.window)
-        n = pattern.n if pattern and n_points is None else check_count("n_points", n_points)
-        potential = potential_for(window, n, options)
+        own = fitted is not None and X is None and n_points is None
+        n = (
+            self._data.frame.n
+            if own
+            else pattern.n
+            if pattern and n_points is None
+            else check_count("n_points", n_points)
+        )
+        model = (
+            self._data.model
+            if own
+            else model_for(window, n, pattern.xy if pattern else np.empty((0, 2)), options)[0]
+        )
         if fitted:
-            potential = replace(fitted.potential, frame=potential.frame)
+            model = fitted.with_radii(model)
         if fitted and params is None:
-            source = fitted.source(potential.frame)
+            if model.names != fitted.model.names:
+                raise InputError(
+                    f"In this window the parameters are {model.names}, not those of the fit. Give params."
+                )
+            source = fitted.source(model)
         else:
-            source = partial(potential.at, potential.theta(check_params(params, potential.names)))
-        check_work(source(), potential.frame)
-        seed = self._sampling_seed(random_state)
+            source = partial(model.at, model.theta(check_params(params, model.names)))
+        frame = model.frame
+        check_work(source(), frame)
         sweeps = None if n_sweeps is None else check_count("n_sweeps", n_sweeps)
-        observed = self._data.xy if X is params is n_points is None else None
-        draw = simulator(source, potential.frame, seed, sweeps, observed)
+        observed = self._data.xy if own and params is None else None
+        simulate = plot_simulator if fitted and self.border_ else simulator
+        draw = simulate(source, frame, self._sampling_seed(random_state), sweeps, observed)
         xy = np.concatenate(run_tasks(draw, range(count), description="Simulating", **self._run))
-        return window.points(potential.frame.outward(xy), sample=np.repeat(np.arange(count), n))
+        return window.points(frame.outward(xy), sample=np.repeat(np.arange(count), n))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Points, y: None = None) -> float:
         """The mean log density of each point of the pattern ``X`` given its others, in the fitted window."""
         frame = self._data.frame
         phi = self._result.phis[0]
-        xy = frame.inward(Pattern.within(X, self._data.pattern.window).xy)
+        xy = frame.inward(Pattern.within(X, self._pattern.window).xy)
+        if forbids_duplicates(self._data.model.family):
+            xy = xy[np.sort(first_rows(xy, 1.0)[0])]
         if forbidden(xy, frame, phi):
             return -math.inf
         gain = log_pseudolikelihood(xy, frame, phi, quadrature(frame))
-        return gain / len(xy) - math.log(self._data.pattern.window.area)
+        return gain / len(xy) - math.log(self._pattern.window.area)
 
-    def loglik_curve(self, values: Any = None, *, parameter: str | None = None) -> pd.Series:
+    def loglik_curve(self, values: ArrayLike | None = None, *, parameter: str | None = None) -> pd.Series:
         """The log-likelihood at ``values`` of a parameter, by default across its 99.9% interval.
 
-        ``parameter`` is by default the first; any others stay at their estimates.
+        ``parameter`` is by default the first. The coefficients of a trend follow it to their best values, and
+        any other parameters of a function stay at their estimates.
         """
         fitted = self._result
         names = list(self.params_.index)
@@ -230,28 +306,34 @@ class GibbsProcess(SpatialEstimator):
             values = np.linspace(limits[0], limits[-1], 41)
         values = [check_between("Each of values", value, -np.inf) for value in np.ravel(values)]
         rows = [np.where(np.arange(len(names)) == axis, value, self.params_) for value in values]
-        thetas = np.array([fitted.potential.theta(row)[axis] for row in rows])
+        thetas = np.array([fitted.model.theta(row)[axis] for row in rows])
+        model, xy = fitted.conditional
+        line = profile_line(fitted, axis)
         rng = stream(self._estimate.seed, "curve")
-        ratios = likelihood.log_ratios_along(
-            self._data.xy, fitted.potential, fitted.theta, axis, thetas, rng, self.progress
-        )
+        ratios = likelihood.log_ratios_along(xy, model, line, fitted.theta[axis], thetas, rng, self.progress)
         return pd.Series(self.loglik_ + ratios, pd.Index(values, name=names[axis]), name="loglik")
 
-    def csr_test(self, n_simulations: int = 999) -> pd.Series:
-        """Test complete spatial randomness against repulsion.
+    def csr_test(self, n_simulations: int = randomness.TEST_SIMULATIONS) -> pd.Series:
+        """Test complete spatial randomness, or with covariates a Poisson process, against repulsion.
 
         Returns the ``likelihood_ratio`` (twice the gain in log-likelihood) and a Monte Carlo ``p_value``,
         which allows for the search over radii. The chi-square law does not hold here.
         """
         count = check_count("n_simulations", n_simulations)
         data = self._data
-        p_value = randomness.p_value(data.xy, data.potential, count, self._estimate.seed, **self._run)
-        return pd.Series({"likelihood_ratio": 2 * (self.loglik_ - self._random_loglik()), "p_value": p_value})
+        patterns = data.random_patterns(self._estimate.seed)
+        p_value = randomness.p_value(data.xy, data.model.family, patterns, count, **self._run)
+        model, xy = self._result.conditional
+        independent = self._result.random_loglik + likelihood.best_trend_log_ratio(
+            xy, model.frame, self._result.phis[0].beta
+        )
+        return pd.Series({"likelihood_ratio": 2 * (self.loglik_ - independent), "p_value": p_value})
 
     def envelope(self, n_simulations: int = 199, *, csr: bool = False) -> pd.DataFrame:
         """The L function by distance: ``observed``, and its ``mean``, ``lower`` and ``upper`` in simulations.
 
-        The limits are pointwise at 95%. The simulations are from the fit, or with ``csr`` completely random.
+        The limits are pointwise at 95%. The simulations are from the fit, given the points in any border, or
+        with ``csr`` completely random. For a joint test, see `check`.
         """
         count = check_count("n_simulations", n_simulations, 39)
         frame = self._data.frame
@@ -260,12 +342,14 @@ class GibbsProcess(SpatialEstimator):
         if csr:
             pattern = partial(randomness.random_pattern, frame, seed)
         else:
-            pattern = simulator(
-                self._result.source(frame), frame, as_seed(stream(seed, "envelope")), None, self._data.xy
+            model, xy = self._result.conditional
+            inside = simulator(
+                self._result.source(model), model.frame, as_seed(stream(seed, "envelope")), None, xy
             )
+            pattern = partial(_with_border, inside, model.frame.border)
         return randomness.l_envelope(self._data.xy, frame, pattern, count, seed, **self._run)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure: the conditional intensity, the envelope, the interaction and the fit's path."""
         envelope = self.envelope(199 if self._data.frame.n <= 1000 else 39)
         return plot.draw(self._result, self._raster(self._canvas()), envelope)
@@ -284,34 +368,54 @@ class GibbsProcess(SpatialEstimator):
     def _raster(self, canvas: Canvas) -> xr.Dataset:
         return canvas.dataset(self._result.bands(canvas.xy, own=False))
 
-    def _layers(self, raster: bool) -> dict[str, Any]:
+    def _layers(self, raster: bool) -> dict[str, gpd.GeoDataFrame | xr.Dataset]:
         if raster:
             return {"intensity": self._raster(self._canvas())}
         lengths = {
             "influence_range": self.influence_range_,
             "radius": self.radius_,
             "hard_core": self.hard_core_,
+            "border": self.border_ or None,
         }
         window = self._data.pattern.window.layer().assign(
             **{k: v for k, v in lengths.items() if v is not None}
         )
         return {"points": self.predict_layer(), "window": window}
 
-    def _random_loglik(self) -> float:
-        return -self._data.frame.n * math.log(self._data.pattern.window.area)
-
     def _loglik(self) -> float:
-        data = self._data
-        rng = stream(self._estimate.seed, "loglik")
-        fitted = self._result
-        if isinstance(fitted.potential, Core) and np.isfinite(fitted.theta).all():
-            gain = likelihood.core_log_ratio(data.xy, fitted.potential, fitted.theta, rng, self.progress)
-        else:
-            gain = likelihood.log_ratio(data.xy, data.frame, fitted.phis[0], rng, self.progress)
-        return self._random_loglik() + gain
+        return self._result.loglik(self.progress)
+
+    def _scores_beside(self, models: Sequence[PointEstimator]) -> dict[str, float]:
+        widest = max(model.border_ for model in models if isinstance(model, GibbsProcess))
+        if widest == self.border_:
+            return self._scores()
+        estimate = replace(self._estimate, extras={**self._estimate.extras, "border": widest})
+        loglik = self._once(f"loglik {widest}", partial(Fitted(self._data, estimate).loglik, self.progress))
+        return {"n_params": self._free_count, "loglik": loglik, "aic": 2 * self._free_count - 2 * loglik}
+
+    @property
+    def _advice(self) -> Advice:
+        edge = " If the pattern goes on outside, use boundary='border'." * (self.boundary != "border")
+        return Advice(
+            uneven=f"Add covariates.{edge}",
+            clumped="Try covariates or another potential. For clumps use CoxProcess or BayesianClusterProcess.",
+            regular=f"Try another potential, such as 'strauss_hard_core'.{edge}",
+        )
+
+    def _pattern_check(self, quick: bool, rng: np.random.Generator) -> PatternCheck:
+        xy = self._pattern.xy[self._data.rows]
+        effort = (QUICK if quick else FULL)._replace(points=len(xy))  # The chain needs every point anyway.
+        return PatternCheck.of(self._pattern, xy, self._trend, effort, rng)
+
+    def _simulations(self, count: int, n_points: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return self._result.chain_patterns(count, max(_CHECK_PROPOSALS // n_points, 20), rng)
+
+    def _quick_simulations(self, n_points: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        count = _QUICK_SIMULATIONS if n_points <= LARGE else _QUICK_SIMULATIONS_IF_LARGE
+        return self._result.chain_patterns(count, max(_QUICK_PROPOSALS // n_points, 1), rng)
 
     def _estimated_lengths(self) -> list[str]:
-        potential = self._data.potential
+        potential = self._data.model.family
         return [
             k
             for k in ("radius", "hard_core")
@@ -319,28 +423,36 @@ class GibbsProcess(SpatialEstimator):
         ]
 
     @property
+    def _fixed(self) -> list[str]:
+        fixed = self._options["fixed"]
+        return [] if fixed is None else list(fixed.keys())
+
+    @property
     def _free_count(self) -> int:
-        return len(self.params_) + len(self._estimated_lengths())
+        return len(self.params_) - len(self._fixed) + len(self._estimated_lengths())
 
     def _intervals(self, level: float) -> np.ndarray:
-        fitted = self._result
-        z = ndtri(0.5 + level / 2)
-        find = partial(
-            intervals.limits, self._data.xy, fitted.potential, fitted.theta, pseudo=self.method == "mple"
-        )
-        below, above = fitted.one_sided_errors()
-        return np.column_stack([find(below, z)[:, 0], find(above, z)[:, 1]])
+        return self._once("intervals", partial(Intervals, self._result, self.method == "mple")).limits(level)
 
     def _facts(self) -> dict[str, str]:
         how = {
             "radius": "radius by profile pseudo-likelihood",
             "hard_core": "hard core from the closest pair",
         }
-        potential = [self._result.potential.description, *(how[name] for name in self._estimated_lengths())]
+        potential = [
+            self._result.model.family.description,
+            *(how[name] for name in self._estimated_lengths()),
+        ]
+        boundary = self.boundary
+        if self.border_:
+            boundary += f" of width {self.border_:.4g}; {len(self._result.conditional[1]):,} points inside it"
+        further = {"Trend": self._trend.description} if not self._trend.is_flat else {}
+        further |= {"Fixed": ", ".join(self._fixed)} if self._fixed else {}
         return {
             **self._data.pattern.facts(),
-            "Boundary": self.boundary,
-            "PotentialFamily": "; ".join(potential),
+            "Boundary": boundary,
+            **further,
+            "Potential": "; ".join(potential),
             "Range of influence": f"{self.influence_range_:.4g} (mean spacing {self._data.frame.unit:.4g})",
         }
 
@@ -349,3 +461,7 @@ class GibbsProcess(SpatialEstimator):
         if callable(options["potential"]):
             stored["potential"] = STORED + function_name(options["potential"])
         return stored
+
+
+def _with_border(pattern: Callable[[int], np.ndarray], border: np.ndarray, number: int) -> np.ndarray:
+    return np.vstack([pattern(number), border])

@@ -1,165 +1,138 @@
-"""From a checked problem to an estimate: radii, the pseudo-likelihood start, then the likelihood."""
+"""From a checked problem to an estimate: radii, the border, the pseudo-likelihood start, then the likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import shapely
 
-from geomrf._errors import InputError, check_between, warn
+from geomrf._errors import InputError, check_between
 from geomrf.base import Estimate, check_params
-from geomrf.inference.newton import invert
+from geomrf.inference.fixed import check_fixed
 from geomrf.inference.random import stream
-from geomrf.inference.simulation import Draws
-from geomrf.inference.stochastic_approximation import maximise
-from geomrf.inference.tasks import run_tasks
-from geomrf.points.gibbs.cells import CellList
-from geomrf.points.gibbs.chain import Chain, simulator
+from geomrf.points.checks import CLEAR_EXCESS, pair_excess
+from geomrf.points.gibbs.border import affordable_width, with_border
 from geomrf.points.gibbs.custom import Custom
-from geomrf.points.gibbs.fit_warnings import warn_of_estimate, warn_of_radius_search
-from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.fit_warnings import warn_of_border, warn_of_estimate, warn_of_radius_search
 from geomrf.points.gibbs.intensity import delta_method_points
-from geomrf.points.gibbs.pairs import energy_gradient
-from geomrf.points.gibbs.potentials import Core, PotentialFamily, Strauss, VerySoftCore
+from geomrf.points.gibbs.likelihood_fit import (
+    LARGE,
+    Optimum,
+    Settings,
+    embedded,
+    maximise_likelihood,
+    sandwich,
+)
+from geomrf.points.gibbs.model import GibbsModel
+from geomrf.points.gibbs.pair_potential import influence_range
+from geomrf.points.gibbs.pairs import total_energy
+from geomrf.points.gibbs.potentials import Strauss
 from geomrf.points.gibbs.problem import Problem, check_work
-from geomrf.points.gibbs.pseudo import derivatives, maximise_pseudo, quadrature
+from geomrf.points.gibbs.pseudo import hold, maximise_pseudo, quadrature
 from geomrf.points.gibbs.radius import best_radius
-from geomrf.points.gibbs.randomness import is_clustered
+from geomrf.points.gibbs.results import GibbsResults
+from geomrf.points.options import Params
 
-_LARGE = 2000  # Points, above which Monte Carlo work is trimmed.
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to run a fit."""
-
-    method: str
-    start: Any
-    max_sweeps: int | None
-    seed: int
-    n_jobs: int | None
-    show: bool | str
-
-
-class _Optimum(NamedTuple):
-    theta: np.ndarray
-    cov: np.ndarray
-    converged: bool = True
-    trace: dict[str, np.ndarray] | None = None
-
-
-class _GibbsSimulator:
-    """The pattern and its chain, as the stochastic approximation sees them."""
-
-    def __init__(self, xy: np.ndarray, potential: PotentialFamily, rng: np.random.Generator) -> None:
-        self.xy = xy
-        self.potential = potential
-        self.bounds = potential.space
-        self.chain = Chain(xy, potential.frame, rng)
-
-    def feasible(self, theta: np.ndarray) -> bool:
-        return True
-
-    def simulate(self, theta: np.ndarray, n_sweeps: int) -> Draws:
-        phi = self.potential.at(theta)
-        observed = energy_gradient(self.xy, CellList.of(self.xy, self.potential.frame, phi.reach), phi)
-        return Draws(-self.chain.run(phi, n_sweeps), -observed[None])
-
-    def curvature(self, theta: np.ndarray) -> float:
-        """The second derivative of the pattern's energy, less its mean under the model."""
-        phi = self.potential.at(theta)
-        step = 0.01
-        frame = self.potential.frame
-        sides = [self.potential.at(theta + shift)._replace(reach=phi.reach) for shift in (step, -step)]
-
-        def second_derivative(xy: np.ndarray) -> float:
-            cells = CellList.of(xy, frame, phi.reach)
-            return float(
-                energy_gradient(xy, cells, sides[0])[0] - energy_gradient(xy, cells, sides[1])[0]
-            ) / (2 * step)
-
-        second_differences = []
-        for _ in range(min(40_000 // frame.n + 4, 600)):
-            self.chain.run(phi, 3)
-            second_differences.append(second_derivative(self.chain.xy))
-        return second_derivative(self.xy) - float(np.mean(second_differences))
+#: Clustering is judged by the pairs within these distances, all well under the mean spacing.
+CLUSTERING_RADII = np.array([0.25, 0.5, 0.8])
 
 
 def estimate(problem: Problem, settings: Settings) -> Estimate:
-    """Fit the potential, and warn where the result is doubtful."""
-    frame = problem.frame
-    xy = problem.xy
-    radius_variance = [0.0, 0.0]
-    extras: dict[str, Any] = {}
-    potential = problem.potential
-    start = _given_start(problem.potential, settings.start)
-    clustered = is_clustered(xy, frame, stream(settings.seed, "clustering"))
-    if isinstance(potential, Strauss):
-        potential, radius_variance = _with_radii(problem, potential, clustered)
-        extras = {
-            "radius": potential.radius,
-            "hard_core": potential.hard_core,
-            "radius_variance": radius_variance,
-        }
-    if isinstance(potential, Custom):
-        potential.check_smooth(potential.first)
+    """Fit the model, and warn where the result is doubtful."""
+    model = problem.model
+    theta, free = _first_values(problem, settings.fixed)
+    start = _given_start(model, theta, settings)
+    excess = pair_excess(problem.trend, problem.places, CLUSTERING_RADII, stream(settings.seed, "clustering"))
+    clustered = bool(excess.max() > CLEAR_EXCESS)
+    results = GibbsResults()
+    if isinstance(model.family, Strauss):
+        family, variance = _with_radii(problem, model.family, clustered)
+        model = replace(model, family=family)
+        results = GibbsResults(radius=family.radius, hard_core=family.hard_core, radius_variance=variance)
+    if isinstance(model.family, Custom):
+        model.family.check_smooth(model.family.first)
 
+    width = _border_width(problem.xy, model, theta, free) if problem.has_border else 0.0
+    frame, xy = with_border(model.frame, problem.xy, width)
+    model = model.in_frame(frame)
     pseudo = settings.method == "mple"
-    if isinstance(potential, Strauss) and problem.nearest.min() > potential.at(np.zeros(1)).reach:
-        theta = np.array([np.inf])
-        converged = True
-    else:
-        nodes = quadrature(frame) if pseudo else frame.nodes(max(4 * frame.n, 2048))
-        theta, converged = maximise_pseudo(xy, potential, nodes)
-    if np.isinf(theta).any():
-        found = _Optimum(theta, np.full((1, 1), np.nan))
+    theta, converged = _pseudo_estimate(xy, model, theta, free, precise=pseudo)
+    finite = free & np.isfinite(theta)
+    if not finite.any():
+        found = Optimum(theta, np.zeros((len(theta), len(theta))))
     elif pseudo:
-        found = _Optimum(theta, _sandwich(problem, potential, theta, settings), converged)
+        found = Optimum(theta, sandwich(xy, model, theta, finite, problem.nearest.min(), settings), converged)
     else:
-        found = _likelihood(xy, potential, theta if start is None else start, clustered, settings)
-    warn_of_estimate(potential, found.theta, found.cov, converged=found.converged, clustered=clustered)
-    if isinstance(problem.potential, Strauss) and problem.potential.radius is None and found.theta[0] > 0:
-        warn_of_radius_search(xy, problem.potential, settings.seed)
+        first = theta if start is None else hold(theta, finite, start[finite])
+        found = maximise_likelihood(xy, model, first, finite, clustered, settings)
+    unknown = free & np.isinf(found.theta)
+    found = found._replace(cov=np.where(unknown[:, None] | unknown, np.nan, found.cov))
 
-    if isinstance(potential, Custom):
-        extras["tables"] = [
-            potential.table(at) for at in delta_method_points(potential, found.theta, found.cov)
-        ]
-    if found.trace:
-        path = pd.DataFrame(
-            [potential.params(at) for at in found.trace["theta"]], columns=list(potential.names)
-        )
-        extras["trace"] = path.assign(stage=found.trace["stage"])
-    slopes = potential.slopes(found.theta)
-    return Estimate(
-        pd.Series(potential.params(found.theta), list(potential.names)),
-        found.cov * np.outer(slopes, slopes) + sum(radius_variance),
-        "maximum pseudo-likelihood" if pseudo else "maximum likelihood by stochastic approximation",
-        found.converged,
-        len(extras.get("trace", ())),
-        extras=extras,
-    )
+    warn_of_estimate(model, found, free, clustered)
+    if problem.has_border:
+        warn_of_border(width, influence_range(model.at(found.theta)), frame)
+        results = replace(results, border=width * frame.unit)
+    if problem.searches_radius and found.theta[0] > 0:
+        warn_of_radius_search(problem, settings.seed)
+    method = "maximum pseudo-likelihood" if pseudo else "maximum likelihood by stochastic approximation"
+    return _as_estimate(model, found, finite, results, method if free.any() else "all parameters fixed")
 
 
-def _given_start(potential: PotentialFamily, start: Any) -> np.ndarray | None:
-    if start is None or isinstance(potential, Custom):  # A function's start is that of its pseudo-likelihood.
+def _as_estimate(
+    model: GibbsModel, found: Optimum, free: np.ndarray, results: GibbsResults, method: str
+) -> Estimate:
+    slopes = model.slopes(found.theta)
+    cov = found.cov * np.outer(slopes, slopes)
+    if free[0]:
+        cov[0, 0] += sum(results.radius_variance or ())
+    if isinstance(model.family, Custom):
+        points = [model.split(at) for at in delta_method_points(model, found.theta, found.cov)]
+        tables = [model.family.table(interaction) for interaction, _ in points]
+        results = replace(results, tables=tables, table_trends=np.array([beta for _, beta in points]))
+    if found.run:
+        columns = {key: found.run.trace[key] for key in ("stage", "sweeps", "criterion")}
+        for key, suffix in (("theta", ""), ("average", ":average")):
+            path = np.array([model.params(hold(found.theta, free, at)) for at in found.run.trace[key]])
+            columns |= {name + suffix: column for name, column in zip(model.names, path.T, strict=True)}
+        mc_errors = np.abs(slopes) * np.sqrt(np.diag(embedded(found.run.mc_cov, free)))
+        results = replace(results, trace=pd.DataFrame(columns), mc_errors=mc_errors)
+    n_iter = 0 if results.trace is None else len(results.trace)
+    params = pd.Series(model.params(found.theta), model.names)
+    return Estimate(params, cov, method, found.converged, n_iter, extras=results.extras)
+
+
+def _first_values(problem: Problem, fixed: Params | None) -> tuple[np.ndarray, np.ndarray]:
+    """``theta`` with the fixed values and the Poisson estimate of the trend, and which elements are free."""
+    model = problem.model
+    held = check_fixed(fixed, model.names)
+    interaction = model.family.first if isinstance(model.family, Custom) else np.zeros(1)
+    params = model.params(np.append(interaction, problem.trend.poisson_fit.theta[1:]))
+    params = np.array([held.get(name, value) for name, value in zip(model.names, params, strict=True)])
+    return model.theta(params), np.array([name not in held for name in model.names])
+
+
+def _given_start(model: GibbsModel, theta: np.ndarray, settings: Settings) -> np.ndarray | None:
+    start = settings.start
+    if start is None or isinstance(
+        model.family, Custom
+    ):  # A function's start is that of its pseudo-likelihood.
         return None
-    if isinstance(start, Mapping | pd.Series):
-        values = check_params(start, potential.names)
+    values = model.params(theta)
+    if not isinstance(start, Mapping | pd.Series):
+        values[0] = check_between("start", start, -np.inf)
+    elif len(start) == 1:
+        values[:1] = check_params(start, model.family.names)
     else:
-        values = np.array([check_between("start", start, -np.inf)])
-    return np.clip(potential.theta(values), potential.space.lower, potential.space.upper)
+        values = check_params(start, model.names)
+    return np.clip(model.theta(values), model.bounds.lower, model.bounds.upper)
 
 
-def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> tuple[Strauss, list[float]]:
-    """The potential with its missing lengths estimated, and the variance that this adds to gamma."""
+def _with_radii(problem: Problem, family: Strauss, clustered: bool) -> tuple[Strauss, list[float]]:
+    """The family with its missing lengths estimated, and the variance that this adds to gamma."""
     frame = problem.frame
-    radius = potential.radius
-    core = potential.hard_core
-    radius_variance = [0.0, 0.0]
+    radius = family.radius
+    core = family.hard_core
+    variance = [0.0, 0.0]
     if core is None:
         # The likelihood is largest at the closest pair's distance, which is always a little too large.
         core = float(problem.nearest.min() * frame.unit * frame.n / (frame.n + 1))
@@ -170,65 +143,39 @@ def _with_radii(problem: Problem, potential: Strauss, clustered: bool) -> tuple[
     if radius is None and clustered:  # A search would find only the precision of the coordinates.
         radius = max(frame.unit / 2, 1.5 * core)
     elif radius is None:
-        radius, radius_variance = best_radius(problem.xy, frame, core / frame.unit, quadrature(frame))
+        radius, variance = best_radius(problem.radius_profile(core))
         radius *= frame.unit
-    potential = replace(potential, radius=radius, hard_core=core)
-    check_work(potential.at(np.zeros(1)), frame)
-    return potential, radius_variance
+    family = replace(family, radius=radius, hard_core=core)
+    check_work(family.at(np.zeros(1)), frame)
+    return family, variance
 
 
-def _likelihood(
-    xy: np.ndarray, potential: PotentialFamily, start: np.ndarray, clustered: bool, settings: Settings
-) -> _Optimum:
-    n = len(xy)
-    model = _GibbsSimulator(xy, potential, stream(settings.seed, "fit"))
-    batch = max(16, 16_000 // n)  # Enough proposals to hide Python's share of an iteration.
-    model.chain.burn_in(potential.at(start), batch)
-    # No precision can make this model suit a clustered pattern, so little is spent on one.
-    precision = 0.15 if clustered else 0.025 if n <= _LARGE else 0.05
-    budget = settings.max_sweeps or batch * (250 if clustered else 1250)
-    fit = maximise(
-        model, start, precision=precision, max_sweeps=budget, least_batch=batch, show=settings.show
-    )
-    if model.chain.jump_rate < 2e-5:
-        warn(
-            "The fitted pattern is packed so tightly that points can hardly change places, so the sampler may "
-            "not have seen all of the model. The estimate and its standard error may be wrong."
-        )
-    if isinstance(potential, Core) and fit.theta[0] <= np.max(potential.space.lower) + 1e-9:
-        return _Optimum(np.array([-np.inf]), np.full((1, 1), np.nan), fit.converged)
-    cov = fit.cov
-    if isinstance(potential, VerySoftCore):
-        # The observed information, as in the paper. For the other built-in potentials it is the expected one.
-        cov = 1 / np.maximum(1 / cov + model.curvature(fit.theta), 0.1 / cov)
-    return _Optimum(fit.theta, cov, fit.converged, fit.trace)
+def _pseudo_estimate(
+    xy: np.ndarray, model: GibbsModel, theta: np.ndarray, free: np.ndarray, *, precise: bool
+) -> tuple[np.ndarray, bool]:
+    """The maximum of the pseudo-likelihood, or unless ``precise`` a point near enough to start from."""
+    frame = model.frame
+    family = model.family
+    if isinstance(family, Strauss) and total_energy(xy, frame, family.at(np.ones(1))) == 0:
+        theta = np.append(np.inf if free[0] else theta[0], theta[1:])
+        free = np.append(False, free[1:])
+    elif isinstance(family, Strauss) and np.isinf(theta[0]):
+        raise InputError("gamma cannot be fixed at 0: some pairs are closer than the radius.")
+    nodes = quadrature(frame) if precise else frame.nodes(max(4 * frame.n, 2048))
+    return maximise_pseudo(xy, model, theta, free, nodes, precise=precise)
 
 
-def _sandwich(
-    problem: Problem, potential: PotentialFamily, theta: np.ndarray, settings: Settings
-) -> np.ndarray:
-    """The covariance of the pseudo-likelihood estimate, from its derivatives in simulated patterns."""
-    frame = potential.frame
-    share = 1.0
-    # The variance falls as 1 / n, so a smaller square of the same density tells it. Only a pattern with a wide
-    # hard core may need the data to start from.
-    if frame.n > _LARGE and problem.nearest.min() < 0.7:
-        side = frame.unit * np.sqrt(_LARGE)
-        share = _LARGE / frame.n
-        potential = replace(potential, frame=Frame.of(shapely.box(0, 0, side, side), _LARGE, True))
-        frame = potential.frame
-    pattern = simulator(
-        partial(potential.at, theta), frame, settings.seed, None, problem.xy if share == 1 else None
-    )
-    task = partial(_simulated_derivatives, pattern, potential, theta, frame.nodes(max(12 * frame.n, 1024)))
-    rows = np.array(
-        run_tasks(task, range(200), n_jobs=settings.n_jobs, show=settings.show, description="Errors")
-    )
-    bread = invert(-rows[:, 1:].mean(axis=0))
-    return share * bread @ np.atleast_2d(np.cov(rows[:, 0].T)) @ bread
-
-
-def _simulated_derivatives(
-    pattern: Any, potential: PotentialFamily, theta: np.ndarray, nodes: np.ndarray, number: int
-) -> np.ndarray:
-    return derivatives(potential, theta, nodes, pattern(number))
+def _border_width(xy: np.ndarray, model: GibbsModel, theta: np.ndarray, free: np.ndarray) -> float:
+    """The range of influence in mean spacings, by pilot fits, as far as the points can afford it."""
+    frame = model.frame
+    if isinstance(model.family, Strauss):
+        return affordable_width(frame, xy, model.at(theta).reach)
+    width = 0.0
+    # Without a border the range comes out short, so in a small pattern a second pilot uses that of the first.
+    for _ in range(1 if len(xy) > LARGE else 2):
+        inner, inside = with_border(frame, xy, width)
+        pilot, _ = _pseudo_estimate(inside, model.in_frame(inner), theta, free, precise=False)
+        width = max(width, affordable_width(frame, xy, influence_range(model.at(pilot))))
+        if width == 0:
+            break
+    return width

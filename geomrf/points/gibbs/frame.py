@@ -1,6 +1,6 @@
 """The coordinates in which kernels work: the window starts at the origin and has a point per unit of area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,7 +9,10 @@ import shapely
 from scipy.stats import qmc
 
 from geomrf._errors import InputError
-from geomrf.geometry.window_kernels import Region, uniform_points
+from geomrf.geometry.window_kernels import Region, contains_each, uniform_points
+from geomrf.points.trend_kernels import TrendGrid, covariates_at
+
+_STAND_WASTE = 4  # How many times as large as a window the box around it may be, to be simulated in full.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,12 @@ class Frame:
     origin: np.ndarray
     axes: np.ndarray
     shape: shapely.Geometry
+    #: The covariates, if there are any.
+    grid: TrendGrid | None = None
+    #: Points that are given and never move. Patterns in this frame hold only the others.
+    border: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    #: Where the others lie, if that is less than the window.
+    interior: shapely.Geometry | None = None
 
     @classmethod
     def of(cls, shape: shapely.Geometry, n: int, torus: bool) -> Self:
@@ -38,7 +47,7 @@ class Frame:
             if not _fills(moved, shapely.Polygon(ring)):
                 raise InputError(
                     "boundary='torus' needs a rectangular window, and in the plane of distances this one is "
-                    "not. Use boundary='free', which suits any shape, or window='box'."
+                    "not. Use boundary='border', which suits any shape, or window='box'."
                 )
             sides = ring[[1, 3]] - ring[0]
             lengths = np.hypot(*sides.T)
@@ -48,8 +57,38 @@ class Frame:
 
     @cached_property
     def region(self) -> Region:
-        """The window as kernels take it."""
-        return Region.of(self.shape)
+        """Where the points move, as kernels take it."""
+        return Region.of(self.shape if self.interior is None else self.interior)
+
+    @property
+    def n_free(self) -> int:
+        """The number of points that move."""
+        return self.n if self.interior is None else self.n - len(self.border)
+
+    def log_trend(self, xy: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """z'beta at places of the frame."""
+        return (
+            np.zeros(len(xy)) if self.grid is None or not len(beta) else covariates_at(self.grid, xy) @ beta
+        )
+
+    def stand(self, margin: float) -> "Frame":
+        """A larger frame of the same density, in which this one's origin lies at (``margin``, ``margin``)."""
+        box = shapely.box(0, 0, *(self.sides + 2 * margin))
+        around = shapely.transform(self.shape.simplify(margin / 20).buffer(margin), lambda xy: xy + margin)
+        torus = box.area <= _STAND_WASTE * around.area
+        shape = box if torus else around
+        grid = self.grid
+        if grid is not None:
+            grid = grid._replace(affine=grid.affine @ [[1, 0, -margin], [0, 1, -margin], [0, 0, 1]])
+        return Frame(
+            round(shape.area), torus, self.unit, self.origin - margin * self.unit, self.axes, shape, grid
+        )
+
+    def among(self, xy: np.ndarray) -> "Frame":
+        """The frame with those of the points that lie outside the window as its border."""
+        frame = replace(self, border=xy[~contains_each(self.region, xy)])
+        vars(frame)["region"] = self.region  # Costly to build for a detailed window.
+        return frame
 
     @property
     def sides(self) -> np.ndarray:

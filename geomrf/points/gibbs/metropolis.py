@@ -8,6 +8,7 @@ from geomrf._jit import inlined, njit
 from geomrf.geometry.window_kernels import Region, contains, uniform_point
 from geomrf.points.gibbs.cells import NOWHERE, CellList, gather, insert, prefetch_cells, release_group
 from geomrf.points.gibbs.pair_potential import FUNCTION, PairPotential, add_gradient, local_energy
+from geomrf.points.trend_kernels import TrendGrid, linear_predictor, row_at
 
 #: Jumps cross between the parts of a window, and even out density faster than steps could.
 JUMP_SHARE = 0.25
@@ -27,6 +28,7 @@ def propose(
     xy: np.ndarray,
     cells: CellList,
     region: Region,
+    grid: TrendGrid | None,
     phi: PairPotential,
     step: float,
     first: int,
@@ -76,7 +78,15 @@ def propose(
             new_count = gather(cells, new_x, new_y, phi.reach, after, None)
             old_energy, old_slope = local_energy(phi, before, old_count)
             new_energy, new_slope = local_energy(phi, after, new_count)
+            if grid is not None:
+                old_row = row_at(grid, x, y)
+                new_row = row_at(grid, new_x, new_y)
+                old_energy -= linear_predictor(grid.matrix, old_row, phi.beta)
+                new_energy -= linear_predictor(grid.matrix, new_row, phi.beta)
             if new_energy - old_energy <= exponentials[done + k]:
+                if grid is not None:
+                    for j in range(len(phi.beta)):
+                        totals[j - len(phi.beta)] -= grid.matrix[new_row, j] - grid.matrix[old_row, j]
                 release_group(cells, slot, x, y)
                 xy[i, 0] = new_x
                 xy[i, 1] = new_y

@@ -11,6 +11,8 @@ from geomrf.points.gibbs._native import call
 VERY_SOFT, SOFT, STRAUSS, FUNCTION, TABLE = range(5)
 #: The energy of a forbidden pair. Being finite, it lets a chain work its way out of a forbidden start.
 HARD = 1e6
+#: The energy that marks the range of influence (Gu & Zhu 2001).
+INFLUENCE = 0.1
 _REORDER = {"reassoc", "contract", "nsz"}  # Lets sums vectorise, and keeps infinities and NaN.
 
 
@@ -35,11 +37,13 @@ class PairPotential(NamedTuple):
     address: int = 0
     #: If positive, a pair's factor h becomes h + (1 - h) * blend, which at 1 is complete randomness.
     blend: float = 0.0
+    #: The standardised coefficients of a trend. A point's own energy is -z'beta.
+    beta: np.ndarray = np.zeros(0)
 
     @property
     def width(self) -> int:
-        """The number of statistics."""
-        return self.values.shape[1] if self.kind == FUNCTION and not self.blend else 1
+        """The number of statistics: those of the interaction, and then those of the trend."""
+        return (self.values.shape[1] if self.kind == FUNCTION and not self.blend else 1) + len(self.beta)
 
 
 @inlined()
@@ -171,7 +175,7 @@ def add_gradient(
     phi: PairPotential, squares: np.ndarray, count: int, weight: float, totals: np.ndarray
 ) -> None:
     """Add the derivatives of a function's energies by its parameters, from central differences."""
-    for j in range(len(totals)):
+    for j in range(phi.values.shape[1]):
         change = 0.0
         for k in range(count):
             if squares[k] <= phi.reach * phi.reach:
@@ -187,3 +191,14 @@ def energy_curve(phi: PairPotential, distances: np.ndarray) -> np.ndarray:
         if distances[k] <= phi.reach:
             energies[k] = pair_energy(phi, distances[k] ** 2)
     return energies
+
+
+def influence_range(phi: PairPotential) -> float:
+    """The largest distance at which a pair's energy, before its truncation, is `INFLUENCE` or more in size."""
+    low, high = 0.0, phi.reach
+    for _ in range(3):
+        distances = np.linspace(low, high, 4097)[1:]
+        strong = np.flatnonzero(np.abs(energy_curve(phi, distances) + phi.c) >= INFLUENCE)
+        low = distances[strong[-1]] if len(strong) else low
+        high = min(low + distances[1] - distances[0], phi.reach)
+    return float(low)

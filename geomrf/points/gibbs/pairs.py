@@ -10,6 +10,7 @@ from geomrf._jit import inlined, njit
 from geomrf.points.gibbs.cells import CellList, drop_self, gather
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.pair_potential import FUNCTION, HARD, PairPotential, add_gradient, local_energy
+from geomrf.points.trend_kernels import covariates_at
 
 
 def places_per_call(reach: float, n: int) -> int:
@@ -29,13 +30,17 @@ def energies(
     """The energy of a point at each place. With ``own``, a point of the pattern that is there is left out."""
     cells = CellList.of(xy, frame, phi.reach)
     unused = np.zeros(0)
-    parts = [_local_energies(cells, phi, part, own, unused) for part in blocks(places, phi.reach, len(xy))]
+    parts = [_local_energies(cells, phi, part, own, unused) for part in blocks(places, phi.reach, frame.n)]
     return np.concatenate(parts)
 
 
 def total_energy(xy: np.ndarray, frame: Frame, phi: PairPotential) -> float:
-    """The energy of the whole pattern."""
-    return float(energies(xy, frame, phi, xy, own=True).sum() / 2)
+    """The energy of all pairs but those within the border."""
+    # The first sum counts a pair of free points twice, and a pair with the border once.
+    total = energies(xy, frame, phi, xy, own=True).sum()
+    if len(frame.border):
+        total += energies(xy[:0], frame, phi, xy, own=False).sum()
+    return float(total / 2)
 
 
 def forbidden(xy: np.ndarray, frame: Frame, phi: PairPotential) -> int:
@@ -43,16 +48,25 @@ def forbidden(xy: np.ndarray, frame: Frame, phi: PairPotential) -> int:
     return int(np.sum(energies(xy, frame, phi, xy, own=True) > HARD / 2))
 
 
-def energy_gradient(xy: np.ndarray, cells: CellList, phi: PairPotential) -> np.ndarray:
-    """The derivatives of the whole pattern's energy."""
+def energy_gradient(
+    xy: np.ndarray, frame: Frame, phi: PairPotential, cells: CellList | None = None
+) -> np.ndarray:
+    """The derivatives of `total_energy`, and then of the energy of the trend. ``cells`` may hold the pattern."""
     totals = np.zeros(phi.width)
-    for part in blocks(xy, phi.reach, len(xy)):
-        _local_energies(cells, phi, part, True, totals)
-    return totals / 2
+    neighbours = [(cells or CellList.of(xy, frame, phi.reach), True)]
+    if len(frame.border):
+        neighbours.append((CellList.of(xy[:0], frame, phi.reach), False))
+    for others, own in neighbours:
+        for part in blocks(xy, phi.reach, frame.n):
+            _local_energies(others, phi, part, own, totals)
+    totals /= 2
+    if frame.grid is not None and len(phi.beta):
+        totals[-len(phi.beta) :] = -covariates_at(frame.grid, xy).sum(axis=0)
+    return totals
 
 
 def pair_counts(xy: np.ndarray, frame: Frame, radii: np.ndarray) -> np.ndarray:
-    """The number of pairs within each of the rising ``radii``."""
+    """The number of pairs within each of the rising ``radii``, in a frame without a border."""
     cells = CellList.of(xy, frame, radii[-1])
     counts = np.zeros(len(radii))
     for part in blocks(xy, radii[-1] * math.sqrt(len(xy) / frame.n), len(xy)):

@@ -1,43 +1,36 @@
 """The figure of a fitted Gibbs process."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
-from geomrf._plotting import draw_map, draw_trace, panels
+from geomrf._plotting import draw_trace, panels
 from geomrf.points.gibbs.fitted import Fitted
 from geomrf.points.gibbs.pair_potential import energy_curve
+from geomrf.points.maps import draw_surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def draw(fitted: Fitted, raster: xr.Dataset, envelope: pd.DataFrame) -> Any:
+def draw(fitted: Fitted, raster: xr.Dataset, envelope: pd.DataFrame) -> "Figure":
     """The conditional intensity, the envelope of the L function, the interaction and the path of the fit."""
     estimate = fitted.estimate
-    figure, axes = panels(3 + ("trace" in estimate.extras))
-    _draw_pattern(axes[0], fitted, raster)
+    trace = fitted.results.trace
+    figure, axes = panels(3 + (trace is not None))
+    draw_surface(axes[0], fitted.problem.pattern, raster, "prediction", "Conditional intensity")
     _draw_envelope(axes[1], envelope)
     _draw_interaction(axes[2], fitted)
-    if "trace" in estimate.extras:
+    if trace is not None:
         errors = pd.Series(np.sqrt(np.diag(estimate.cov)), estimate.params.index)
-        draw_trace(axes[3], estimate.extras["trace"], estimate.params, errors)
+        draw_trace(axes[3], trace, estimate.params, errors)
     return figure
 
 
-def _draw_pattern(ax: Any, fitted: Fitted, raster: xr.Dataset) -> None:
-    pattern = fitted.problem.pattern
-    outline = pattern.window.unbroken()
-    (x, y) = pattern.plane.restore(pattern.xy).T
-    if pattern.plane.metric != pattern.plane.source:
-        x = x - 360 * np.round((x - outline.centroid.x) / 360)
-    draw_map(ax, raster, "prediction", "Conditional intensity")
-    for ring in shapely.get_rings(shapely.get_parts(outline)):
-        ax.plot(*ring.xy, color="black", linewidth=0.8)
-    ax.scatter(x, y, s=np.clip(800 / pattern.n, 0.02, 10), color="white", linewidths=0, rasterized=True)
-
-
-def _draw_envelope(ax: Any, envelope: pd.DataFrame) -> None:
+def _draw_envelope(ax: "Axes", envelope: pd.DataFrame) -> None:
     distance = envelope.index.to_numpy()
     excess = envelope.sub(distance, axis=0)
     ax.fill_between(distance, excess["lower"], excess["upper"], color="0.85", label="model, 95% pointwise")
@@ -48,7 +41,7 @@ def _draw_envelope(ax: Any, envelope: pd.DataFrame) -> None:
     ax.legend(fontsize="small")
 
 
-def _draw_interaction(ax: Any, fitted: Fitted) -> None:
+def _draw_interaction(ax: "Axes", fitted: Fitted) -> None:
     unit = fitted.problem.frame.unit
     reach = fitted.influence_range()
     distance = np.linspace(0, max(1.6 * reach, unit / 2), 600)[1:]

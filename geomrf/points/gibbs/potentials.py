@@ -15,8 +15,6 @@ from geomrf.inference.newton import ParameterBounds
 from geomrf.points.gibbs.frame import Frame
 from geomrf.points.gibbs.pair_potential import HARD, SOFT, STRAUSS, VERY_SOFT, PairPotential
 
-#: The energy that marks the range of influence (Gu & Zhu 2001).
-INFLUENCE = 0.1
 #: Gridded coordinates put many pairs at exactly a round distance, and rounding must not split them.
 TIE = 1e-7
 RANDOM = PairPotential(STRAUSS, 0.0)
@@ -34,7 +32,7 @@ class PotentialFamily:
         raise NotImplementedError
 
     @property
-    def space(self) -> ParameterBounds:
+    def bounds(self) -> ParameterBounds:
         """Where a fit looks for ``theta``."""
         raise NotImplementedError
 
@@ -61,7 +59,7 @@ class PotentialFamily:
 
     def small_steps(self, theta: np.ndarray) -> np.ndarray:
         """Steps for finite differences."""
-        return 0.05 * self.space.scale
+        return 0.05 * self.bounds.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +93,7 @@ class VerySoftCore(Core):
     truncation = 1e-5
 
     @property
-    def space(self) -> ParameterBounds:
+    def bounds(self) -> ParameterBounds:
         return self._limits(math.pi, 5.0, 1.0)
 
     def at(self, theta: np.ndarray) -> PairPotential:
@@ -127,7 +125,7 @@ class SoftCore(Core):
         return f"soft core, kappa {self.kappa:g}"
 
     @property
-    def space(self) -> ParameterBounds:
+    def bounds(self) -> ParameterBounds:
         return self._limits(math.pi * math.gamma(1 - self.kappa), 2.25, self.kappa)
 
     def at(self, theta: np.ndarray) -> PairPotential:
@@ -154,7 +152,7 @@ class Strauss(PotentialFamily):
     radius: float | None
     hard_core: float | None
     names = ("gamma",)
-    space = ParameterBounds(np.ones(1), np.zeros(1), np.full(1, 20.0))
+    bounds = ParameterBounds(np.ones(1), np.zeros(1), np.full(1, 20.0))
 
     @property
     def description(self) -> str:

@@ -1,7 +1,9 @@
 """The options and the points, checked and brought into the frame."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +13,20 @@ from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.window import Window
 from geomrf.points.gibbs.cells import SAME_PLACE
 from geomrf.points.gibbs.custom import STORED, Custom
+from geomrf.points.gibbs.duplicates import Distinct, without_duplicates
 from geomrf.points.gibbs.frame import Frame
+from geomrf.points.gibbs.model import GibbsModel
 from geomrf.points.gibbs.pair_potential import HARD, PairPotential, energy_curve
 from geomrf.points.gibbs.pairs import nearest_distances
 from geomrf.points.gibbs.potentials import TIE, Core, PotentialFamily, SoftCore, Strauss, VerySoftCore
+from geomrf.points.gibbs.pseudo import quadrature
+from geomrf.points.gibbs.radius import RadiusProfile
+from geomrf.points.gibbs.randomness import random_pattern, trend_pattern
+from geomrf.points.options import Points
+from geomrf.points.trend import Trend
 
+BOUNDARIES = ("border", "free", "torus")
+_TRACE_COLUMNS = ("stage", "sweeps", "criterion")
 MOST_POINTS = 1_000_000
 MOST_PAIRS = 50_000_000
 _OPTIONS = {
@@ -31,33 +42,66 @@ class Problem:
     """A pattern and the family of potentials to fit to it."""
 
     pattern: Pattern
-    potential: PotentialFamily
+    trend: Trend
+    model: GibbsModel
+    has_border: bool
+    #: The rows of the pattern that are fitted, and their places in the plane.
+    rows: np.ndarray
+    places: np.ndarray
     #: The points in the frame, sorted, so that the order of the rows cannot change a fit.
     xy: np.ndarray
-    #: The distance from each row's point to the closest other, in mean spacings.
+    #: The distance from each of the rows' points to the closest other, in mean spacings.
     nearest: np.ndarray
 
     @classmethod
-    def of(cls, X: Any, y: Any, options: dict[str, Any]) -> Self:
+    def of(cls, X: Points, y: None, options: dict[str, Any]) -> Self:
         """Read the points, and refuse those that the potential gives no likelihood."""
         pattern = read_pattern(X, y, options)
-        potential = potential_for(pattern.window, pattern.n, options)
-        xy = potential.frame.inward(pattern.xy)
+        family = potential_for(pattern.window, pattern.n, options)
+        rows, places = Distinct(np.arange(pattern.n), pattern.xy)
+        if forbids_duplicates(family):
+            rows, places = without_duplicates(pattern, may_move=isinstance(family, Core))
+        if len(rows) < 2:
+            raise InputError("All the points lie at one place.")
+        model, trend = model_for(pattern.window, len(rows), places, options)
+        trend.require_finite_estimate()
+        xy = model.frame.inward(places)
         order = np.lexsort(np.round(xy, 6).T)
-        problem = cls(pattern, potential, xy[order], nearest_distances(xy, potential.frame))
+        nearest = nearest_distances(xy, model.frame)
+        problem = cls(
+            pattern, trend, model, options["boundary"] == "border", rows, places, xy[order], nearest
+        )
         problem._check_closest()
         return problem
 
     @property
     def frame(self) -> Frame:
         """The coordinates of ``xy``."""
-        return self.potential.frame
+        return self.model.frame
+
+    @property
+    def searches_radius(self) -> bool:
+        """Whether the Strauss radius is left to the fit."""
+        return isinstance(self.model.family, Strauss) and self.model.family.radius is None
+
+    def radius_profile(self, hard_core: float) -> RadiusProfile:
+        """The Strauss pseudo-likelihood of all the points, with a hard core in the plane's unit."""
+        frame = self.frame
+        return RadiusProfile(
+            self.xy, frame, hard_core / frame.unit, quadrature(frame), self.trend.poisson_fit.theta[1:]
+        )
+
+    def random_patterns(self, seed: int) -> Callable[[int], np.ndarray]:
+        """A picklable function from a number to a pattern in the frame without any interaction."""
+        if self.trend.is_flat:
+            return partial(random_pattern, self.frame, seed)
+        return partial(trend_pattern, self.trend, self.frame, seed)
 
     def _check_closest(self) -> None:
-        potential = self.potential
-        rows = self.pattern.table.index
+        potential = self.model.family
+        rows = self.pattern.table.index[self.rows]
         same = self.nearest**2 <= SAME_PLACE
-        if same.any() and (isinstance(potential, Core) or getattr(potential, "hard_core", 0) != 0):
+        if same.any() and forbids_duplicates(potential):  # As on opposite sides of a torus.
             raise InputError(
                 f"Rows {name_some(rows[same])} share their place with another point, which this potential "
                 "forbids. Drop the repeats, or use potential='strauss', which allows them."
@@ -80,9 +124,26 @@ class Problem:
                 )
 
 
-def read_pattern(X: Any, y: Any, options: dict[str, Any]) -> Pattern:
+def forbids_duplicates(family: PotentialFamily) -> bool:
+    """Whether a built-in potential is infinite at distance 0."""
+    return isinstance(family, Core) or (isinstance(family, Strauss) and family.hard_core != 0)
+
+
+def model_for(
+    window: Window, n: int, places: np.ndarray, options: dict[str, Any]
+) -> tuple[GibbsModel, Trend]:
+    """The model that the options describe, for ``n`` points in the window, of which ``places`` were observed."""
+    family = potential_for(window, n, options)
+    trend = Trend.of(window, places, options["covariates"], reserved=(*family.names, *_TRACE_COLUMNS))
+    if trend.is_flat:
+        return GibbsModel(family), trend
+    model = GibbsModel(family, tuple(trend.names[1:]), trend.design.scale[1:])
+    return model.in_frame(replace(family.frame, grid=trend.grid(family.frame.outward))), trend
+
+
+def read_pattern(X: Points, y: None, options: dict[str, Any]) -> Pattern:
     """The points in their window. A torus without a window gets a box."""
-    check_choice("boundary", options["boundary"], ("free", "torus"))
+    check_choice("boundary", options["boundary"], BOUNDARIES)
     if hasattr(X, "geometry"):
         _check_points(len(X))
     boxed = options["window"] is None and options["boundary"] == "torus"
@@ -91,7 +152,7 @@ def read_pattern(X: Any, y: Any, options: dict[str, Any]) -> Pattern:
 
 def potential_for(window: Window, n: int, options: dict[str, Any]) -> PotentialFamily:
     """The potential that the options describe, for ``n`` points in the window."""
-    check_choice("boundary", options["boundary"], ("free", "torus"))
+    check_choice("boundary", options["boundary"], BOUNDARIES)
     _check_points(n)
     frame = Frame.of(window.shape, n, options["boundary"] == "torus")
     kind = options["potential"]

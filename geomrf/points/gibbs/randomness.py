@@ -15,16 +15,10 @@ from geomrf.points.gibbs.pair_potential import HARD, energy_curve
 from geomrf.points.gibbs.pairs import pair_counts
 from geomrf.points.gibbs.potentials import TIE, Core, PotentialFamily, Strauss
 from geomrf.points.gibbs.radius import search_range
+from geomrf.points.trend import Trend
 
-
-def is_clustered(xy: np.ndarray, frame: Frame, rng: np.random.Generator) -> bool:
-    """Whether there are far more pairs than at random within a distance well under the mean spacing."""
-    radii = np.array([0.25, 0.5, 0.8])
-    count = 40 if frame.n < 10_000 else 12
-    # Twice the root of a Poisson count has unit variance, and the edges of a window only add to that.
-    roots = 2 * np.sqrt([pair_counts(frame.uniform(frame.n, rng), frame, radii) for _ in range(count)])
-    excess = 2 * np.sqrt(pair_counts(xy, frame, radii)) - roots.mean(axis=0)
-    return bool(np.any(excess > 3.3 * np.maximum(roots.std(axis=0, ddof=1), 1)))
+#: The default number of random patterns in the test of randomness.
+TEST_SIMULATIONS = 999
 
 
 def random_pattern(frame: Frame, seed: int, number: int) -> np.ndarray:
@@ -32,7 +26,14 @@ def random_pattern(frame: Frame, seed: int, number: int) -> np.ndarray:
     return frame.uniform(frame.n, stream(seed, "random pattern", number))
 
 
-def p_value(xy: np.ndarray, potential: PotentialFamily, count: int, seed: int, **run: Any) -> float:
+def trend_pattern(trend: Trend, frame: Frame, seed: int, number: int) -> np.ndarray:
+    """Independent points under the Poisson estimate of a trend, for each number."""
+    return frame.inward(trend.sample_poisson(frame.n, stream(seed, "random pattern", number)))
+
+
+def p_value(
+    xy: np.ndarray, potential: PotentialFamily, pattern: Callable[[int], np.ndarray], count: int, **run: Any
+) -> float:
     """The rank of the pattern among random ones, by the best of a fixed set of candidate potentials.
 
     Near complete randomness, counts of close pairs are nearly Poisson, which gives each candidate's
@@ -40,7 +41,7 @@ def p_value(xy: np.ndarray, potential: PotentialFamily, count: int, seed: int, *
     """
     frame = potential.frame
     radii, energies = _candidates(potential)
-    simulated = _simulated_counts(partial(random_pattern, frame, seed), frame, radii, count, run)
+    simulated = _simulated_counts(pattern, frame, radii, count, run)
     rings = np.diff(np.vstack([pair_counts(xy, frame, radii), simulated]), axis=1, prepend=0)
     gains = -np.expm1(-energies) @ rings.mean(axis=0)
     ratios = np.array([np.max(gains - energies @ row) for row in rings]).clip(min=0)
@@ -55,7 +56,7 @@ def _candidates(potential: PotentialFamily) -> tuple[np.ndarray, np.ndarray]:
     radii = np.geomspace(smallest, largest, 96)
     if isinstance(potential, Core):
         middles = np.sqrt(radii * np.append(smallest / 4, radii[:-1]))
-        thetas = np.linspace(potential.space.lower, np.log([0.5]), 40)
+        thetas = np.linspace(potential.bounds.lower, np.log([0.5]), 40)
         return radii, np.array([energy_curve(potential.at(theta), middles) for theta in thetas])
     # A user's function has no range of its own to search, and is tested like a Strauss potential.
     radius, core = (potential.radius, potential.hard_core) if isinstance(potential, Strauss) else (None, None)

@@ -1,0 +1,1 @@
+"""Log-Gaussian Cox processes, on a grid."""

@@ -1,0 +1,78 @@
+"""The size of the cells in which the random field is constant."""
+
+import numpy as np
+
+from geomrf._errors import LimitError
+from geomrf.geometry.pattern import Pattern
+from geomrf.geometry.tiling import Tiling, side_for
+from geomrf.geometry.window import Window
+from geomrf.inference.random import stream
+from geomrf.points.rounding import Rounding
+
+#: The most cells in a window's bounds: by default, and on request. The first take about 1 GB.
+USUAL_MOST_CELLS = 100_000
+MOST_CELLS = 1_000_000
+_FEWEST_CELLS = 16
+# The cells in the window to start from, and the most to go on to: for each point, and in all.
+_FIRST_CELLS_PER_POINT = 2
+_FIRST_CELLS = (1600, 16_000)
+_LAST_CELLS_PER_POINT = 6
+_LAST_CELLS = (16_000, USUAL_MOST_CELLS)
+# Cells are halved while their quarters hold more pairs than even cells would: by this share, and these deviations.
+_NEGLIGIBLE_EXCESS = 0.05
+_CLEAR_EXCESS = 2.0
+_CELLS_PER_RANGE = 10  # For simulation without data.
+_NEGLIGIBLE_ROUNDING = 0.02  # As a share of a cell's side.
+
+
+def side_from_points(pattern: Pattern) -> float:
+    """A side within which the points show little further clumping, as far as that is affordable."""
+    window = pattern.window
+    first = np.clip(_FIRST_CELLS_PER_POINT * pattern.n, *_FIRST_CELLS)
+    last = np.clip(_LAST_CELLS_PER_POINT * pattern.n, *_LAST_CELLS)
+    side = side_for(window, first, USUAL_MOST_CELLS)
+    least = side_for(window, last, USUAL_MOST_CELLS)
+    xy = unrounded(pattern, least)
+    while side > least and _clumps_within(window, xy, side):
+        side /= 2
+    return max(side, least)
+
+
+def side_from_range(window: Window, distance: float) -> float:
+    """A side that shows a field of this range."""
+    least = side_for(window, USUAL_MOST_CELLS, USUAL_MOST_CELLS)
+    most = side_for(window, _FIRST_CELLS[0], USUAL_MOST_CELLS)
+    return float(np.clip(distance / _CELLS_PER_RANGE, least, most))
+
+
+def check_side(window: Window, side: float) -> float:
+    """Refuse a user's ``resolution`` that gives too many cells, or too few for a field."""
+    least = side_for(window, MOST_CELLS, MOST_CELLS)
+    most = side_for(window, _FEWEST_CELLS)
+    if not least <= side <= most:
+        raise LimitError(
+            f"resolution={side:g} gives too {'many' if side < least else 'few'} cells. Use one from {least:.3g} "
+            f"to {most:.3g}; its unit is the {window.plane.units}."
+        )
+    return side
+
+
+def unrounded(pattern: Pattern, side: float) -> np.ndarray:
+    """The points, spread over their rounding if cells of this side would hold unequal numbers of its nodes."""
+    rounding = Rounding.of(pattern)
+    if rounding is None or np.sqrt(rounding.cell_area) < _NEGLIGIBLE_ROUNDING * side:
+        return pattern.xy
+    order = np.lexsort(pattern.xy.T)  # The order of the rows must not change a fit.
+    return rounding.undo(pattern.xy[order], stream(0, "rounding"))[np.argsort(order)]
+
+
+def _clumps_within(window: Window, xy: np.ndarray, side: float) -> bool:
+    quarters = Tiling.of(window, side / 2)
+    cells, owner = quarters.blocks(side)
+    counts = quarters.totals(xy)
+    totals = np.bincount(owner, counts)
+    pairs = totals * (totals - 1) / 2
+    chance = np.bincount(owner, quarters.areas**2) / cells.areas**2
+    excess = counts @ (counts - 1) / 2 - pairs @ chance
+    deviation = np.sqrt(np.abs(pairs @ (chance * (1 - chance))))
+    return bool(excess > max(_NEGLIGIBLE_EXCESS * pairs @ chance, _CLEAR_EXCESS * deviation))

@@ -1,0 +1,1 @@
+"""Poisson processes with a log-linear trend."""

@@ -1,0 +1,162 @@
+"""The Poisson process estimator."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+from geomrf._errors import warn
+from geomrf.base import Estimate
+from geomrf.geometry.canvas import Canvas
+from geomrf.geometry.covariates import CovariatesOption, Source
+from geomrf.geometry.pattern import Pattern
+from geomrf.inference.newton import invert
+from geomrf.points.checks import Advice
+from geomrf.points.intensity import IntensityEstimator, LogIntensities
+from geomrf.points.maps import draw_surface
+from geomrf.points.options import Points, Seed, WindowOption
+from geomrf.points.poisson.clumping import allow_for_clumping
+from geomrf.points.second_order import usual_reach
+from geomrf.points.trend import Trend, unbounded_message
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEWEST_TO_JUDGE = 10  # Points, below which clumping cannot be told from chance.
+
+
+class _Data(NamedTuple):
+    pattern: Pattern
+    trend: Trend
+
+
+class PoissonProcess(IntensityEstimator):
+    """Independent points whose log intensity is linear in covariates, by maximum likelihood.
+
+    If the points clump more than the trend explains, the fit warns and its errors allow for that.
+
+    Parameters
+    ----------
+    window : polygon, layer of polygons, "hull" or "box", optional
+        The study area. By default the enlarged convex hull of the points.
+    covariates : Dataset or dict, optional
+        Rasters, polygon layers (1 inside, 0 outside) or `DistanceTo` by name, each in any CRS. A raster of
+        text holds classes. A polygon layer with a column of the covariate's name gives that column's values.
+    offset : raster, polygon layer or DistanceTo, optional
+        Added to the log intensity, such as the logarithm of a population density.
+    random_state : int or Generator, optional
+        The seed of the check and of samples. The estimates do not depend on it.
+    n_jobs : int, optional
+        Has no effect on this model.
+    progress : bool or "auto"
+
+    Examples
+    --------
+    >>> import geomrf, shapely
+    >>> park = shapely.box(0, 0, 50, 100)
+    >>> model = geomrf.PoissonProcess(window=shapely.box(0, 0, 100, 100), covariates={"park": park})
+    >>> points = model.sample(params={"intercept": -2.0, "park": 1.0}, random_state=0)
+    >>> model.fit(points).params_.round().tolist()
+    [-2.0, 1.0]
+    """
+
+    _title = "Poisson point process"
+
+    def __init__(
+        self,
+        *,
+        window: WindowOption = None,
+        covariates: CovariatesOption = None,
+        offset: Source | None = None,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.window = window
+        self.covariates = covariates
+        self.offset = offset
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _prepare(self, X: Points, y: None) -> _Data:
+        pattern = Pattern.of(X, self.window, y=y, least=2)
+        return _Data(pattern, self._trend_over(pattern.window, pattern.xy))
+
+    def _fit(self, data: _Data, seed: int) -> Estimate:
+        pattern, trend = data
+        optimum = trend.poisson_fit
+        beta = optimum.theta
+        cov = invert(optimum.expansion.information)
+        if empty := list(trend.empty_parts):
+            warn(f"{unbounded_message(empty)} The estimate shown counts half a point there.")
+        if not optimum.converged:
+            warn(
+                "The likelihood has no maximum: together the covariates single out a part of the window "
+                "without points. Use fewer of them."
+            )
+        widening = 1.0
+        if optimum.converged and pattern.n >= _FEWEST_TO_JUDGE:
+            clumping = allow_for_clumping(trend, beta, cov)
+            if clumping.matters:
+                cov = clumping.cov
+                widening = clumping.widening
+                warn(
+                    f"The points clump more than the trend explains, so the standard errors were widened, up to "
+                    f"{widening:.1f} times. The coefficients still hold, but loglik_ and aic_ favour too many "
+                    "covariates. CoxProcess models the clumps."
+                )
+        to_user = trend.design.to_user
+        return Estimate(
+            pd.Series(to_user @ beta, trend.names),
+            to_user @ cov @ to_user.T,
+            "maximum likelihood",
+            optimum.converged,
+            optimum.n_iter,
+            float(trend.points.log_intensity(beta).sum() - trend.expected(beta).sum()),
+            {"widening": widening},
+        )
+
+    @property
+    def _advice(self) -> Advice:
+        return Advice(
+            uneven="Add covariates, or use CoxProcess.",
+            clumped="CoxProcess and BayesianClusterProcess model clumps.",
+            regular="GibbsProcess models repulsion, and its errors are then smaller.",
+        )
+
+    def _bands(self, xy: np.ndarray) -> dict[str, np.ndarray]:
+        values = self._trend.at(xy)
+        intensity = np.exp(values.log_intensity(self._beta))
+        variance = values.variance(self._trend.standardised_cov(self._estimate.cov))
+        return {"prediction": intensity, "std": intensity * np.sqrt(variance)}
+
+    def _total(self) -> float:
+        return float(self._trend.expected(self._beta).sum())
+
+    def _log_intensities(self, trend: Trend, params: np.ndarray) -> LogIntensities:
+        log_intensity = trend.nodes.log_intensity(trend.design.from_user @ params)
+        return lambda rng: log_intensity
+
+    def _facts(self) -> dict[str, str]:
+        widening = self._estimate.extras["widening"]
+        errors = (
+            "Poisson" if widening == 1 else f"allow for clumping; up to {widening:.1f} times the Poisson ones"
+        )
+        return {**super()._facts(), "Errors": errors, "Log-likelihood": f"{self.loglik_:.3f}"}
+
+    def _draw_second_map(self, ax: "Axes", raster: xr.Dataset, canvas: Canvas) -> None:
+        tiling = self._trend.tiling
+        deviations = (usual_reach(tiling.window) / 4 / tiling.size)[::-1]
+
+        def smoothed(values: np.ndarray) -> np.ndarray:
+            return gaussian_filter(tiling.on_grid(values), deviations, mode="constant").ravel()[tiling.used]
+
+        excess = smoothed(tiling.totals(self._pattern.xy) - self._trend.expected(self._beta))
+        residual = (excess / smoothed(tiling.areas))[tiling.locate(canvas.xy)]
+        title = "Smoothed residuals, per unit area"
+        draw_surface(
+            ax, self._pattern, canvas.dataset({"residual": residual}), "residual", title, centred=True
+        )
