@@ -32,7 +32,7 @@ def test_blending_the_tiles_of_a_map_restores_it(height, width, side, overlap, l
     stack = np.random.default_rng(0).normal(size=(2, height, width))
     given = pytest.importorskip("dask.array").from_array(stack, 31) if lazy else stack
     np.testing.assert_allclose(
-        blend(np.negative, 2, given, Tiling.cut((height, width), side, overlap), None), -stack
+        blend(np.negative, 2, given, Tiling.cut((height, width), side, overlap)), -stack
     )
 
 

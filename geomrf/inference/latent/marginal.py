@@ -74,6 +74,8 @@ def evaluate(
     count = len(theta)
     gram = posterior.regress(np.column_stack([variates, model.design])).gram
     mixed = gram[:count, count:]
+    if model.on_evaluation:
+        model.on_evaluation()
     return Evaluation(
         theta,
         log_likelihood(approximation, prior),

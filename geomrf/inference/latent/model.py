@@ -1,5 +1,6 @@
 """Observations whose linear predictor is a trend plus a Gaussian Markov field."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,6 +27,8 @@ class LatentModel:
         A row for each site; best standardised.
     dispersion : Parameter, optional
         The logarithm of the dispersion, if ``log_density`` has one.
+    on_evaluation : callable, optional
+        Called after each evaluation of the likelihood, to show progress.
     """
 
     field: Field
@@ -34,6 +37,7 @@ class LatentModel:
     size: np.ndarray
     design: np.ndarray
     dispersion: Parameter | None = None
+    on_evaluation: Callable[[], object] | None = None
 
     @cached_property
     def observed(self) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from geomrf._errors import warn
 from geomrf.inference.latent.likelihoods import Normal, Tilted, gaussian
 from geomrf.inference.latent.model import LatentModel
 from geomrf.inference.latent.posterior import Posterior, SiteTerms
@@ -74,6 +75,17 @@ def propagate(
         if mismatch <= tolerance or sweeps == MOST_SWEEPS:
             return Approximation(posterior, terms, tilted, mismatch, bool(mismatch <= tolerance), sweeps)
         del posterior  # Its factor is large.
+
+
+def condition(model: LatentModel, theta: np.ndarray, beta: np.ndarray) -> Posterior:
+    """The field given the data at known parameters, with a warning if the sweeps do not converge."""
+    approximation = propagate(model, theta, beta=beta)
+    if not approximation.converged:
+        warn(
+            "Expectation propagation did not converge on these data, so the predictions are rough. Look for "
+            "responses or covariates far outside the fitted ones."
+        )
+    return approximation.posterior
 
 
 def _matching_terms(cavities: Normal, tilted: Tilted) -> SiteTerms:

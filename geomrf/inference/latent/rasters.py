@@ -19,7 +19,7 @@ from geomrf.inference.latent.marginal import log_likelihood
 from geomrf.inference.latent.matern import GridSites
 from geomrf.inference.latent.model import LatentModel
 from geomrf.inference.latent.posterior import BETA_RIDGE, Marginals
-from geomrf.inference.latent.propagation import propagate
+from geomrf.inference.latent.propagation import condition, propagate
 from geomrf.inference.latent.selection import (
     ROUGH_GAIN,
     count_components,
@@ -28,7 +28,8 @@ from geomrf.inference.latent.selection import (
     select_grid_field,
     with_anisotropy,
 )
-from geomrf.inference.latent.tiles import NARROWEST, Tiling, Window, apply, blend, padded
+from geomrf.inference.latent.tiles import NARROWEST, SERIAL, Run, Tiling, Window, apply, blend, padded
+from geomrf.inference.tasks import progress_bar
 
 RESPONSE, SIZE, DESIGN = range(3)
 
@@ -107,7 +108,7 @@ class RasterFit(NamedTuple):
     tiles: int
 
 
-def fit_raster(model: RasterModel, stack: Any, n_jobs: int | None = None) -> RasterFit:
+def fit_raster(model: RasterModel, stack: Any, run: Run = SERIAL) -> RasterFit:
     """Choose the field and estimate the parameters."""
     tiling = model.tiling(stack.shape[1:], overlapping=False)
     whole = len(tiling.windows) == 1
@@ -118,11 +119,13 @@ def fit_raster(model: RasterModel, stack: Any, n_jobs: int | None = None) -> Ras
         small = model.on(spread_windows(np.concatenate(blocks, axis=1), PILOT_SIDE, WINDOWS))
         pilot = with_anisotropy(maximize(small, least_gain=ROUGH_GAIN))
     steps = mesh_steps(sites.shape if whole else (model.sizes.tile, model.sizes.tile))
-    found = select_grid_field(model.on(blocks), sites, steps, pilot)
+    with progress_bar(run.show, "Likelihood") as bar:
+        found = select_grid_field(replace(model.on(blocks), on_evaluation=bar.update), sites, steps, pilot)
+        matrix = covariance(found)
     model = replace(model, steps=steps[: count_components(found.model.names)])
-    fit = RasterFit(model, found, found.at.beta, covariance(found), found.at.loglik, found.converged, 1)
+    fit = RasterFit(model, found, found.at.beta, matrix, found.at.loglik, found.converged, 1)
     found.model.field.release()
-    return fit if whole else _with_beta_from_all(fit, stack, tiling, n_jobs)
+    return fit if whole else _with_beta_from_all(fit, stack, tiling, run)
 
 
 def raster_marginals(
@@ -131,7 +134,7 @@ def raster_marginals(
     theta: np.ndarray,
     beta: np.ndarray,
     uncertainty: np.ndarray,
-    n_jobs: int | None = None,
+    run: Run = SERIAL,
 ) -> Marginals:
     """The linear predictor in every cell, NaN where there is no site; lazy if the stack is.
 
@@ -139,7 +142,7 @@ def raster_marginals(
     """
     tiling = model.tiling(stack.shape[1:], overlapping=True)
     work = partial(_tile_marginals, model, theta, beta, uncertainty)
-    bands = blend(work, len(Marginals._fields), stack, tiling, n_jobs)
+    bands = blend(work, len(Marginals._fields), stack, tiling, run)
     _tile_field.cache_clear()
     return Marginals(*bands)
 
@@ -147,12 +150,12 @@ def raster_marginals(
 def spread_windows(stack: Any, side: int, count: int) -> list[np.ndarray]:
     """Blocks from all over the grid, among those whose response varies, with a preference for the well filled."""
     tiling = Tiling.cut(stack.shape[1:], side)
-    filled, varies = np.transpose(apply(_survey, stack, tiling.windows, None))
+    filled, varies = np.transpose(apply(_survey, stack, tiling.windows))
     weights = filled * varies if varies.any() else filled
     # Tiles that hold much less than the best ones would waste the few that are taken.
     weights[weights < np.sort(weights)[-count:][0] / 2] = 0
     windows: list[Window] = tiling.spread(weights, count)
-    return apply(partial(padded, shape=tiling.shape), stack, windows, None)
+    return apply(partial(padded, shape=tiling.shape), stack, windows)
 
 
 def _observed(block: np.ndarray) -> np.ndarray:
@@ -177,7 +180,7 @@ def _tile_marginals(
     if outside.all():
         return np.full((len(Marginals._fields), *outside.shape), np.nan)
     tile = model.on([block], _tile_field(model, outside.shape))
-    marginals = propagate(tile, theta, beta=beta).posterior.marginals(uncertainty)
+    marginals = condition(tile, theta, beta).marginals(uncertainty)
     return np.where(outside, np.nan, np.reshape(marginals, (-1, *outside.shape)))
 
 
@@ -198,13 +201,13 @@ def _tile_expansion(
     )
 
 
-def _with_beta_from_all(fit: RasterFit, stack: Any, tiling: Tiling, n_jobs: int | None) -> RasterFit:
+def _with_beta_from_all(fit: RasterFit, stack: Any, tiling: Tiling, run: Run) -> RasterFit:
     theta = fit.found.at.theta
     beta = fit.beta
     spread = max(1.0, float(np.exp(theta[0] / 2)))
     for _ in range(MOST_BETA_STEPS):
         parts = apply(
-            partial(_tile_expansion, fit.model, tiling.shape, theta, beta), stack, tiling.windows, n_jobs
+            partial(_tile_expansion, fit.model, tiling.shape, theta, beta), stack, tiling.windows, run
         )
         loglik, score, information, failures = (sum(part) for part in zip(*parts, strict=True))
         beta_covariance = np.linalg.inv(information + BETA_RIDGE * np.eye(len(beta)))

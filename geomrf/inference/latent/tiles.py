@@ -6,12 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geomrf.inference.tasks import run_tasks
+from geomrf.inference.tasks import progress_bar, run_tasks
 
 Window = tuple[slice, slice]
 
 # A narrower strip costs as much as one of this width, because of the margins of its mesh.
 NARROWEST = 20
+
+
+class Run(NamedTuple):
+    """The options ``n_jobs`` and ``progress``."""
+
+    n_jobs: int | None = None
+    show: bool | str = False
+
+
+SERIAL = Run()
 
 
 class Axis(NamedTuple):
@@ -96,19 +106,19 @@ def padded(block: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 
 def apply(
-    function: Callable[[np.ndarray], Any], stack: Any, windows: Sequence[Window], n_jobs: int | None
+    function: Callable[[np.ndarray], Any], stack: Any, windows: Sequence[Window], run: Run = SERIAL
 ) -> list[Any]:
     """``function`` of each window of a stack of bands; on Dask's current scheduler if the stack is lazy."""
     blocks = [stack[:, rows, columns] for rows, columns in windows]
     if not is_lazy(stack):
-        return list(run_tasks(function, blocks, n_jobs=n_jobs))
+        return list(run_tasks(function, blocks, n_jobs=run.n_jobs, show=run.show, description="Tiles"))
     import dask
 
     return list(dask.compute(*map(dask.delayed(function), blocks)))
 
 
 def blend(
-    function: Callable[[np.ndarray], np.ndarray], count: int, stack: Any, tiling: Tiling, n_jobs: int | None
+    function: Callable[[np.ndarray], np.ndarray], count: int, stack: Any, tiling: Tiling, run: Run = SERIAL
 ) -> Any:
     """The weighted mean over tiles of the ``count`` bands that ``function`` gives for each; lazy if the stack is."""
     if is_lazy(stack):
@@ -116,10 +126,12 @@ def blend(
     result = np.zeros((count, *stack.shape[1:]))
     windows = tiling.windows
     across = len(tiling.columns.starts)
-    for first in range(0, len(windows), across):
-        row = windows[first : first + across]
-        for (rows, columns), bands in zip(row, apply(function, stack, row, n_jobs), strict=True):
-            result[:, rows, columns] += _weighted(bands, tiling, (rows, columns))
+    with progress_bar(run.show, "Tiles", len(windows)) as bar:
+        for first in range(0, len(windows), across):
+            row = windows[first : first + across]
+            for (rows, columns), bands in zip(row, apply(function, stack, row, Run(run.n_jobs)), strict=True):
+                result[:, rows, columns] += _weighted(bands, tiling, (rows, columns))
+            bar.update(across)
     return result
 
 

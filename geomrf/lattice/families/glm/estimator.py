@@ -14,6 +14,7 @@ from geomrf.diagnostics.misfit import Statistic
 from geomrf.geometry.bands import is_chunked
 from geomrf.geometry.columns import check_names
 from geomrf.inference.latent.selection import count_components, mesh_steps
+from geomrf.inference.latent.tiles import Run
 from geomrf.inference.random import stream
 from geomrf.lattice.data.chunks import LazyLayout
 from geomrf.lattice.data.reading import LatticeData, Response, read_for_fit
@@ -137,6 +138,10 @@ class SpatialGLM(LatticeEstimator):
         return (read_scene if is_chunked(X) and self._wants_matern else read_for_fit)(X, y, spec)
 
     @property
+    def _run(self) -> Run:
+        return Run(self.n_jobs, self.progress)
+
+    @property
     def _scene(self) -> LatticeData | ChunkedScene:
         """The fitted data, without loading a chunked raster."""
         return self._fitted_state().data
@@ -164,16 +169,16 @@ class SpatialGLM(LatticeEstimator):
                 structure, Observations.of(data.pilot).seen(), design, whole=data.sampled == data.observed
             )
             scaling = Scaling.of(structure, seen)
-            result = fit_grid(structure, data.stack, scaling, self.n_jobs)
+            result = fit_grid(structure, data.stack, scaling, self._run)
             return as_estimate(result, structure, design, seen, data.observed, scaling)
         observations = Observations.of(data)
         seen = observations.seen()
         check_informative(structure, seen, design)
         scaling = Scaling.of(structure, seen)
         if structure.field == "matern":
-            result = fit_grid(structure, observations.stack(grid_mask(data.lattice)), scaling, self.n_jobs)
+            result = fit_grid(structure, observations.stack(grid_mask(data.lattice)), scaling, self._run)
         else:
-            result = fit_graph(structure, data.lattice, observations, scaling)
+            result = fit_graph(structure, data.lattice, observations, scaling, self._run)
         return as_estimate(result, structure, design, seen, len(seen.y), scaling)
 
     @property
@@ -247,7 +252,7 @@ class SpatialGLM(LatticeEstimator):
             model = self._model_on(scene)
             mapper = self._mapper(model, **options)
             return LazyLayout(scene.sites), lazy_layers(
-                scene.stack, model.marginals_on_grid(scene.stack, None), mapper
+                scene.stack, model.marginals_on_grid(scene.stack, self._run), mapper
             )
         data = self._read(X, y)
         model = self._model_on(data)
@@ -255,7 +260,7 @@ class SpatialGLM(LatticeEstimator):
         observations = Observations.of(data)
 
         def marginals() -> Any:
-            return model.marginals(data.lattice, observations, self.n_jobs)
+            return model.marginals(data.lattice, observations, self._run)
 
         return data, mapper.layers(observations, self._once("marginals", marginals) if own else marginals())
 

@@ -1,5 +1,6 @@
 """The fit of a `SpatialGLM`, from arrays to an `Estimate` in the user's units."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from geomrf.inference.latent import Maximum, Posterior, covariance, maximize, na
 from geomrf.inference.latent.information import errors_at_limits, small_sample_terms, working_covariance
 from geomrf.inference.latent.likelihoods import Normal
 from geomrf.inference.latent.rasters import RESPONSE, fit_raster
+from geomrf.inference.latent.tiles import Run
+from geomrf.inference.tasks import progress_bar
 from geomrf.lattice.families.glm.families import FAMILIES, IDENTITY, LOG, LOGIT, PROBIT, Link
 from geomrf.lattice.families.glm.observations import Observations
 from geomrf.lattice.families.glm.separation import check_separation
@@ -87,18 +90,23 @@ def check_informative(
         check_separation(seen.design, lowest, highest, design.names)
 
 
-def fit_graph(structure: Structure, lattice: Lattice, observations: Observations, scaling: Scaling) -> Result:
+def fit_graph(
+    structure: Structure, lattice: Lattice, observations: Observations, scaling: Scaling, run: Run
+) -> Result:
     """The fit of a Leroux or BYM2 field."""
     scaled = observations._replace(y=(observations.y - scaling.centre) / scaling.spread)
-    found = maximize(structure.model(structure.field_on(lattice), scaled))
-    return Result(found, found.at.beta, covariance(found), found.at.loglik, found.converged)
+    with progress_bar(run.show, "Likelihood") as bar:
+        found = maximize(
+            replace(structure.model(structure.field_on(lattice), scaled), on_evaluation=bar.update)
+        )
+        return Result(found, found.at.beta, covariance(found), found.at.loglik, found.converged)
 
 
-def fit_grid(structure: Structure, stack: Any, scaling: Scaling, n_jobs: int | None) -> Result:
+def fit_grid(structure: Structure, stack: Any, scaling: Scaling, run: Run) -> Result:
     """The fit of a Matérn field."""
     is_response = (np.arange(len(stack)) == RESPONSE)[:, None, None]
-    scaled = (stack - scaling.centre * is_response) / scaling.spread**is_response
-    fit = fit_raster(structure.raster, scaled, n_jobs)
+    stack = (stack - scaling.centre * is_response) / scaling.spread**is_response
+    fit = fit_raster(structure.raster, stack, run)
     return Result(fit.found, fit.beta, fit.covariance, fit.loglik, fit.converged, fit.model.steps, fit.tiles)
 
 

@@ -14,12 +14,13 @@ from geomrf.inference.latent import (
     LatentModel,
     LerouxField,
     Posterior,
-    propagate,
 )
 from geomrf.inference.latent.likelihoods import gaussian, probit
 from geomrf.inference.latent.posterior import Marginals
+from geomrf.inference.latent.propagation import condition
 from geomrf.inference.latent.rasters import RasterModel, raster_marginals
 from geomrf.inference.latent.selection import PREFIXES, grid_field
+from geomrf.inference.latent.tiles import Run
 from geomrf.lattice.families.glm.families import FAMILIES
 from geomrf.lattice.families.glm.observations import Observations
 
@@ -129,20 +130,20 @@ class Fitted(NamedTuple):
     def posterior(self, lattice: Lattice, observations: Observations) -> Posterior:
         """The field given the data, without tiles."""
         model = self.structure.model(self.structure.field_on(lattice, MOST_CONDITIONED_CELLS), observations)
-        return propagate(model, self.theta(model.field), beta=self.beta).posterior
+        return condition(model, self.theta(model.field), self.beta)
 
-    def marginals(self, lattice: Lattice, observations: Observations, n_jobs: int | None) -> Marginals:
+    def marginals(self, lattice: Lattice, observations: Observations, run: Run) -> Marginals:
         """The linear predictor at each site."""
         if self.structure.field != "matern":
             return self.posterior(lattice, observations).marginals(self.covariance)
         mask = grid_mask(lattice)
-        return Marginals(*(band[mask] for band in self.marginals_on_grid(observations.stack(mask), n_jobs)))
+        return Marginals(*(band[mask] for band in self.marginals_on_grid(observations.stack(mask), run)))
 
-    def marginals_on_grid(self, stack: Any, n_jobs: int | None) -> Marginals:
+    def marginals_on_grid(self, stack: Any, run: Run) -> Marginals:
         """The linear predictor in each cell of a stack; lazy if that is."""
         model = self.structure.raster
         theta = self.theta(grid_field(model.sites((1, 1)), model.steps))
-        return raster_marginals(model, stack, theta, self.beta, self.covariance, n_jobs)
+        return raster_marginals(model, stack, theta, self.beta, self.covariance, run)
 
 
 def check_values(values: dict[str, float]) -> dict[str, float]:
