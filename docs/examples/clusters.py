@@ -17,11 +17,13 @@ window = geomrf.datasets.load_window("redwood_full_region_II")
 quick = geomrf.ClusterProcess(window=window, random_state=0).fit(seedlings)
 print(quick.k_table().query("probability > 0.01")[["probability", "gamma", "phi", "psi"]], end="\n\n")
 
-# The prior on the number of clusters chooses between the scales.
-fine = geomrf.BayesianClusterProcess(window=window, random_state=0).fit(seedlings)
+# The prior on the number of clusters chooses between the scales. As in the thesis, the edge is ignored.
+fine = geomrf.BayesianClusterProcess(window=window, edge="ignore", random_state=0).fit(seedlings)
 print(fine.summary(), fine.prior_sensitivity(), sep="\n\n", end="\n\n")
 
-coarse = geomrf.BayesianClusterProcess(window=window, k_prior=stats.poisson(1), random_state=0).fit(seedlings)
+coarse = geomrf.BayesianClusterProcess(
+    window=window, k_prior=stats.poisson(1), edge="ignore", random_state=0
+).fit(seedlings)
 print(coarse.summary(), coarse.isotropy_test(), coarse.adequacy(), sep="\n\n", end="\n\n")
 print(geomrf.compare({"uniform": fine, "poisson(1)": coarse}))
 

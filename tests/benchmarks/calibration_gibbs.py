@@ -1,4 +1,4 @@
-"""Maximum likelihood beside pseudo-likelihood, on the same simulated point patterns."""
+"""Maximum likelihood beside pseudo-likelihood, on the same point patterns with nothing outside."""
 
 from functools import partial
 
@@ -18,7 +18,7 @@ def replicate(options, params, n, changes, seed):
 
 
 def study(name, options, params, n, **changes):
-    return Study(f"GibbsProcess, {name}", partial(replicate, options, params, n, changes))
+    return Study(f"GibbsProcess, {name}", partial(replicate, {"boundary": "free", **options}, params, n, changes))
 
 
 TOWNS = ({"window": SQUARE, "boundary": "torus"}, {"tau": 0.166}, 69)
