@@ -1,4 +1,4 @@
-"""A GeoTIFF of 2000 x 2000 cells with clouds, filled by `SpatialGLM` and written without being loaded."""
+"""A GeoTIFF of 2000 x 2000 cells with clouds, filled by `SpatialGLM` in memory and in chunks."""
 
 import tempfile
 import warnings
@@ -32,25 +32,29 @@ def scene():
     return truth.astype(np.float32), clouds > np.quantile(clouds, 1 - CLOUD_COVER)
 
 
-def fill(source, target):
-    cloudy = rioxarray.open_rasterio(source, masked=True, chunks=1024)
+def fill(source, target, chunks):
+    cloudy = rioxarray.open_rasterio(source, masked=True, chunks=chunks)
     model = geomrf.SpatialGLM(study_area="all", random_state=0)
     with warnings.catch_warnings():
         warnings.simplefilter("error", geomrf.FitWarning)
         return seconds(lambda: model.fit(cloudy)), seconds(lambda: model.to_file(target))
 
 
-def run():
+def measure(name, chunks):
     truth, hidden = scene()
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.tif"), Path(folder, "out.tif")
         geomrf.write(raster(value=np.where(hidden, np.nan, truth)), source)
-        (fitting, writing), peak = isolated(fill, source, target)
+        (fitting, writing), peak = isolated(fill, source, target, chunks)
         with rioxarray.open_rasterio(target) as filled:
             lower, upper = filled.values[2:4]
-    yield Result("`SpatialGLM`, 2000 x 2000 with clouds, in chunks: fit", fitting / unit(), "units")
+    covered = (lower < truth) & (truth < upper)
+    yield Result(f"`SpatialGLM`, 2000 x 2000 with clouds, {name}: fit", fitting / unit(), "units")
     yield Result("The same, filled and written", (fitting + writing) / unit(), "units", at_most=60_000)
     yield Result("The same: peak memory", peak, "MB", at_most=2000)
-    yield Result(
-        "The same: coverage under the clouds", 100 * np.mean(((lower < truth) & (truth < upper))[hidden]), "%"
-    )
+    yield Result("The same: coverage under the clouds", 100 * covered[hidden].mean(), "%")
+
+
+def run():
+    yield from measure("in memory", None)
+    yield from measure("in chunks", 1024)

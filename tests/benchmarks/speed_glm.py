@@ -1,5 +1,6 @@
 """`SpatialGLM` against TMB, both with standard errors, on the same Poisson-Leroux model and data."""
 
+import importlib.util
 import tempfile
 from pathlib import Path
 
@@ -7,8 +8,10 @@ import geopandas as gpd
 import numpy as np
 import shapely
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 import geomrf
+from geomrf.inference.latent import GridSites, MaternField
 from tests.benchmarks.harness import Result, run_r, seconds, unit
 from tests.layers import raster
 
@@ -57,7 +60,27 @@ def against_tmb(name, X, folder, at_least, **options):
     yield Result("The same, against TMB", theirs / ours, "times as fast", at_least=at_least)
 
 
+def against_solvers():
+    """One matrix of a Matern field. qdldl reuses its ordering, which SuperLU cannot; neither has an inverse."""
+    field = MaternField(GridSites((200, 200), np.arange(40_000)))
+    pattern = field.pattern
+    values = pattern.basis @ field.coefficients(field.theta(np.array([1.0, 10.0, 2.0, 30.0])))
+    ours = seconds(lambda: pattern.factor(values).selected_inverse(), repeat=3)
+    upper = sparse.csc_matrix((values, (pattern.columns, pattern.rows)))
+    whole = sparse.csc_matrix(upper + sparse.triu(upper, 1).T)
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    theirs = {"SuperLU": seconds(lambda: splu(whole, **options))}
+    if importlib.util.find_spec("qdldl"):
+        solver = importlib.import_module("qdldl").Solver(upper, upper=True)
+        theirs["qdldl"] = seconds(lambda: solver.update(upper, upper=True))
+    for name, time in theirs.items():
+        yield Result(
+            f"Factor and selected inverse, 200 x 200, against {name}'s factor", time / ours, "times as fast"
+        )
+
+
 def run():
+    yield from against_solvers()
     rng = np.random.default_rng(0)
     columns = {"expected": rng.uniform(1, 10, 3000), "covariate": rng.normal(size=3000)}
     areas = gpd.GeoDataFrame(columns, geometry=shapely.points(rng.random((3000, 2)) * 1e4))

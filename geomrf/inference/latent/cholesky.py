@@ -1,5 +1,9 @@
 """A sparse Cholesky factor on LAPACK's dense routines, with the entries of the inverse that a fit needs.
 
+No permissively licensed solver with wheels is supernodal or has a selected inverse, which every sweep of
+expectation propagation needs. On a grid's field, qdldl and SuperLU take longer for the factor alone than this takes
+for both; the speed benchmark has the ratio.
+
 Fronts and panels are stored by column, and only their lower triangles are meaningful.
 """
 

@@ -124,8 +124,10 @@ def fit_raster(model: RasterModel, stack: Any, run: Run = SERIAL) -> RasterFit:
         matrix = covariance(found)
     model = replace(model, steps=steps[: count_components(found.model.names)])
     fit = RasterFit(model, found, found.at.beta, matrix, found.at.loglik, found.converged, 1)
+    if whole:
+        return fit
     found.model.field.release()
-    return fit if whole else _with_beta_from_all(fit, stack, tiling, run)
+    return _with_beta_from_all(fit, stack, tiling, run)
 
 
 def raster_marginals(

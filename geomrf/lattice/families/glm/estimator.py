@@ -1,7 +1,7 @@
 """The estimator `SpatialGLM`."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +30,7 @@ from geomrf.lattice.estimator import LatticeEstimator
 from geomrf.lattice.families.glm import reports
 from geomrf.lattice.families.glm.chunked import ChunkedScene, lazy_layers, read_scene
 from geomrf.lattice.families.glm.families import FAMILIES
+from geomrf.lattice.families.glm.findings import Findings
 from geomrf.lattice.families.glm.fitting import Scaling, as_estimate, check_informative, fit_graph, fit_grid
 from geomrf.lattice.families.glm.layers import Mapper
 from geomrf.lattice.families.glm.observations import BinaryOrContinuous, CellSize, Observations
@@ -182,9 +183,13 @@ class SpatialGLM(LatticeEstimator):
         return as_estimate(result, structure, design, seen, len(seen.y), scaling)
 
     @property
+    def _findings(self) -> Findings:
+        return Findings.of(self._estimate)
+
+    @property
     def _structure(self) -> Structure:
         chosen = self._structure_of(self._scene)
-        return chosen._replace(steps=tuple(self._estimate.extras["mesh_steps"]))
+        return chosen._replace(steps=tuple(self._findings.mesh_steps))
 
     @property
     def family_(self) -> str:
@@ -207,7 +212,7 @@ class SpatialGLM(LatticeEstimator):
         if params is None:
             params = self.params_
             covariance = design.from_user @ self._estimate.cov[:width, :width] @ design.from_user.T
-            covariance = block_diag(covariance, self._estimate.extras["theta_covariance"])
+            covariance = block_diag(covariance, self._findings.theta_covariance)
         names = structure.names(params.keys() if isinstance(params, Mapping | pd.Series) else ())
         values = check_params(params, [*design.names, *names])
         others = check_values(dict(zip(names, values[width:], strict=True)))
@@ -227,7 +232,7 @@ class SpatialGLM(LatticeEstimator):
         return _cell_size(data).in_unit_of(_cell_size(fitted))
 
     def _mapper(self, model: Fitted, level: float = 0.95, threshold: float | None = None) -> Mapper:
-        extras = self._estimate.extras
+        findings = self._findings
         family = model.structure.family
         if threshold is not None:
             threshold = check_between("threshold", threshold, *FAMILIES[family].link.limits)
@@ -235,10 +240,10 @@ class SpatialGLM(LatticeEstimator):
             family,
             model.beta,
             model.dispersion,
-            field_mean=extras["field_law"][0],
-            field_variance=extras["field_law"][1],
+            field_mean=findings.field_mean,
+            field_variance=findings.field_variance,
             level=check_between("level", level, 0, 1),
-            threshold=extras["overall_rate"] if threshold is None else threshold,
+            threshold=findings.overall_rate if threshold is None else threshold,
         )
 
     def _predicted(self, X: Any, y: Any = None, **options: Any) -> tuple[Any, dict[str, Any]]:
@@ -348,7 +353,10 @@ class SpatialGLM(LatticeEstimator):
             lattice = data.lattice
             observations = Observations.of(data)
         trend = self._mapper(model).trend(observations.design)
-        return check_statistics(model, lattice, observations, trend, n_simulations, rng)
+        count = data.count if isinstance(data, ChunkedScene) else len(data.lattice)
+        scope = f"{len(lattice):,} of the {count:,} sites" if len(lattice) < count else ""
+        statistics = check_statistics(model, lattice, observations, trend, n_simulations, rng)
+        return [replace(statistic, scope=scope) for statistic in statistics]
 
     def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
         return self._check_statistics(QUICK_SIMULATIONS, rng, QUICKLY_CHECKED_SIDE)
@@ -359,7 +367,7 @@ class SpatialGLM(LatticeEstimator):
         return len(self._scene.variables[0].design.names)
 
     def _intervals(self, level: float) -> np.ndarray:
-        return reports.intervals(self.params_, self.std_errors_, self._estimate.extras["small_sample"], level)
+        return reports.intervals(self.params_, self.std_errors_, self._findings, level)
 
     @property
     def effects_(self) -> pd.DataFrame:
@@ -369,7 +377,7 @@ class SpatialGLM(LatticeEstimator):
         on average over the sites and the field.
         """
         coefficients = pd.concat([self.params_, self.conf_int()], axis=1).iloc[1 : self._width]
-        return reports.effects(coefficients, self._structure.family, self._estimate.extras["effect_scale"])
+        return reports.effects(coefficients, self._structure.family, self._findings.effect_scale)
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
@@ -379,16 +387,14 @@ class SpatialGLM(LatticeEstimator):
         if self.field_ == "matern":
             del facts["Neighbours"]
         unit = _cell_size(self._scene).unit if self.field_ == "matern" else ""
-        model = reports.describe(
-            self._structure, self.params_, self.effects_, self._estimate.extras["at_limit"], unit
-        )
+        model = reports.describe(self._structure, self.params_, self.effects_, self._findings.at_limit, unit)
         return facts | model
 
     def _maps(self) -> dict[str, str]:
         return {
             "prediction": "Prediction",
             "std": "Standard deviation",
-            "exceedance": f"Probability of lying above {self._estimate.extras['overall_rate']:.3g}",
+            "exceedance": f"Probability of lying above {self._findings.overall_rate:.3g}",
             "trend": "Trend",
             "spatial_effect": "Spatial effect",
         }

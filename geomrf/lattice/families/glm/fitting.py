@@ -6,25 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.optimize import brentq
 
 from geomrf._errors import InputError, name_some, warn
 from geomrf.base import Estimate
 from geomrf.geometry.design import Design
 from geomrf.geometry.lattice import Lattice
-from geomrf.inference.latent import Maximum, Posterior, covariance, maximize, natural_covariance
+from geomrf.inference.latent import Maximum, covariance, maximize, natural_covariance
 from geomrf.inference.latent.information import errors_at_limits, small_sample_terms, working_covariance
-from geomrf.inference.latent.likelihoods import Normal
 from geomrf.inference.latent.rasters import RESPONSE, fit_raster
 from geomrf.inference.latent.tiles import Run
 from geomrf.inference.tasks import progress_bar
 from geomrf.lattice.families.glm.families import FAMILIES, IDENTITY, LOG, LOGIT, PROBIT, Link
+from geomrf.lattice.families.glm.findings import Findings
 from geomrf.lattice.families.glm.observations import Observations
 from geomrf.lattice.families.glm.separation import check_separation
 from geomrf.lattice.families.glm.structure import Structure
 
-# The sites over which the trend of a probability is matched to the prevalence.
-MOST_AVERAGED_SITES = 500
 # With more observations, corrections for the estimation of theta are not worth one more factor.
 SMALL_SAMPLE = 50_000
 # Residuals below this share of the response are rounding errors.
@@ -132,26 +129,6 @@ def as_estimate(
             f"; the field from {len(found.model.observed):,} cells in windows, and the coefficients and the "
             f"likelihood from all cells in {result.tiles:,} tiles"
         )
-    theta_covariance = working_covariance(found, result.covariance)
-    posterior = found.posterior() if link in (LOGIT, PROBIT) or count < SMALL_SAMPLE else None
-    small_sample = np.array([[1.0], [np.inf]]).repeat(width, axis=1)
-    if posterior is not None and result.tiles == 1:
-        small_sample = small_sample_terms(posterior, theta_covariance, design.to_user)
-    extras: dict[str, Any] = {
-        "theta_covariance": theta_covariance,
-        "small_sample": small_sample,
-        "mesh_steps": list(result.steps),
-        "at_limit": [name for name, there in zip(found.model.names, found.at_limit, strict=True) if there],
-        "overall_rate": float(seen.y.sum() / seen.size.sum()),
-        "field_law": list(_field_law(posterior, result.beta, link, seen))
-        if posterior and link in (LOGIT, PROBIT)
-        else [0.0, 0.0],
-        "effect_scale": 1.0,
-    }
-    if structure.family == "presence":
-        mean, variance = extras["field_law"]
-        z = (seen.design @ result.beta + mean) / np.sqrt(1 + variance)
-        extras["effect_scale"] = float(np.mean(np.exp(-(z**2) / 2)) / np.sqrt(2 * np.pi * (1 + variance)))
     return Estimate(
         pd.Series(params, [*design.names, *names]),
         to_user @ matrix @ to_user.T,
@@ -159,25 +136,30 @@ def as_estimate(
         result.converged,
         max(found.steps, 1),
         result.loglik - count * float(np.log(scaling.spread)),
-        extras,
+        _findings(result, link, design, seen)._asdict(),
     )
 
 
-def _field_law(posterior: Posterior, beta: np.ndarray, link: Link, seen: Observations) -> tuple[float, float]:
-    """A normal law with the fitted field's variance over the sites, centred so that the trend has the prevalence."""
-    model = posterior.model
-    eta = posterior.at_data()
-    variance = float(np.var(eta.mean - model.design[model.observed] @ posterior.beta) + eta.variance.mean())
-    linear = seen.design @ beta
-    levels = (np.arange(MOST_AVERAGED_SITES) + 0.5) / MOST_AVERAGED_SITES
-    linear = np.quantile(linear, levels, weights=seen.size, method="inverted_cdf")
-    prevalence = np.clip(seen.y.sum() / seen.size.sum(), ROUNDING, 1 - ROUNDING)
-
-    def excess(mean: float) -> float:
-        return link.moments(Normal(linear + mean, np.full(len(linear), variance))).mean.mean() - prevalence
-
-    reach = np.abs(linear).max() + 30 * np.sqrt(1 + variance)
-    return brentq(excess, -reach, reach, xtol=1e-8), variance
+def _findings(result: Result, link: Link, design: Design, seen: Observations) -> Findings:
+    found = result.found
+    width = len(result.beta)
+    findings = Findings(
+        mesh_steps=list(result.steps),
+        at_limit=[name for name, there in zip(found.model.names, found.at_limit, strict=True) if there],
+        theta_covariance=working_covariance(found, result.covariance),
+        error_factors=np.ones(width),
+        degrees_of_freedom=np.full(width, np.inf),
+        overall_rate=float(seen.y.sum() / seen.size.sum()),
+    )
+    is_small = result.tiles == 1 and len(seen.y) < SMALL_SAMPLE
+    is_probability = link in (LOGIT, PROBIT)
+    if not (is_small or is_probability):
+        return findings
+    posterior = found.posterior()
+    if is_small:
+        factors, degrees = small_sample_terms(posterior, findings.theta_covariance, design.to_user)
+        findings = findings._replace(error_factors=factors, degrees_of_freedom=degrees)
+    return findings.averaged(posterior, result.beta, link, seen) if is_probability else findings
 
 
 def _warn_of_doubts(result: Result, design: Design, structure: Structure) -> None:

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import expit, logit, ndtri
 
 from geomrf.lattice.families.glm.families import FAMILIES
+from geomrf.lattice.families.glm.findings import Findings
 from geomrf.lattice.families.glm.structure import ADDITIONS, FIELD_TITLES, Structure
 
 EFFECT_NAMES = {
@@ -18,16 +19,20 @@ EFFECT_NAMES = {
 MOST_LOG_WIDTH = 30.0
 
 
-def intervals(params: pd.Series, errors: pd.Series, small_sample: np.ndarray, level: float) -> np.ndarray:
+def intervals(params: pd.Series, errors: pd.Series, findings: Findings, level: float) -> np.ndarray:
     """Student's for the coefficients; Wald's on the log scale for what is positive, and for rho on two scales.
 
     A parameter within a standard error of the end of its range keeps its own scale, and the interval is cut there.
     """
     half = ndtri(0.5 + level / 2) * np.array([-1, 1])
     limits = params.to_numpy()[:, None] + np.outer(errors, half)
-    factors, degrees = small_sample
+    factors = findings.error_factors
     n_coefficients = len(factors)
-    widths = stats.t.ppf(0.5 + level / 2, degrees) * factors * errors.to_numpy()[:n_coefficients]
+    widths = (
+        stats.t.ppf(0.5 + level / 2, findings.degrees_of_freedom)
+        * factors
+        * errors.to_numpy()[:n_coefficients]
+    )
     limits[:n_coefficients] = params.to_numpy()[:n_coefficients, None] + np.outer(widths, [-1, 1])
     for row, name in enumerate(params.index[n_coefficients:], n_coefficients):
         value = params.iloc[row]
