@@ -21,6 +21,7 @@ _HOMES = {
     "GibbsProcess": "points.gibbs.estimator",
     "ClusterProcess": "points.cluster.em_estimator",
     "BayesianClusterProcess": "points.cluster.bayesian_estimator",
+    "GaussianProcessMixture": "surfaces.mixture.estimator",
     "SpatialDirichletProcess": "surfaces.dirichlet.estimator",
     "DistanceBand": "geometry.rules",
     "DistanceTo": "geometry.covariates",

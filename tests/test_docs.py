@@ -13,7 +13,10 @@ from geomrf.base import SpatialEstimator
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = "surfaces"  # Its fit takes minutes. Its script runs the same calls on a part of the data.
+SLOW = (
+    "stations",
+    "surfaces",
+)  # Their fits take minutes. Their script runs the same calls on a part of the data.
 RUNNABLE = re.compile(r"```python\n(import geomrf.*?)```", re.DOTALL)
 
 
@@ -35,7 +38,7 @@ def test_example_script(script, tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("default::geomrf.GeomrfWarning")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if RUNNABLE.search(page.read_text()) and page.stem != SLOW],
+    [page for page in PAGES if RUNNABLE.search(page.read_text()) and page.stem not in SLOW],
     ids=lambda p: p.stem,
 )
 def test_code_that_starts_by_importing_geomrf_runs(page):

@@ -12,17 +12,18 @@ output.mkdir(parents=True, exist_ok=True)
 ozone = geomrf.datasets.load_ozone().query("date < '1987-06-25'")
 stations = ozone["station"].unique()
 train, test = ozone[ozone["station"].isin(stations[::4])], ozone[ozone["station"].isin(stations[2::8])]
-short = {"replicate": "date", "chains": 2, "warmup": 400, "draws": 100, "thin": 4, "random_state": 0}
+short = {"replicate": "date", "chains": 2, "warmup": 100, "draws": 100, "random_state": 0}
 
-model = geomrf.SpatialDirichletProcess(**short).fit(train, "ozone")
+model = geomrf.GaussianProcessMixture(**short).fit(train, "ozone")
 print(model.summary())
+print(model.check())
 model.plot().savefig(output / "ozone.png")
 
 day = model.predict_layer(resolution=20_000, replicate="1987-06-18", threshold=80)
 geomrf.write(day, output / "ozone_1987-06-18.tif", overwrite=True)
 
-gaussian = geomrf.SpatialDirichletProcess(selection="independent", dynamic=True, **short).fit(train, "ozone")
-print(f"CRPS on held-out stations: local {-model.score(test):.2f}, Gaussian {-gaussian.score(test):.2f}")
+dynamic = geomrf.SpatialDirichletProcess(dynamic=True, thin=4, **short).fit(train, "ozone")
+print(f"CRPS on held-out stations: mixture {-model.score(test):.2f}, Dirichlet {-dynamic.score(test):.2f}")
 
-forecast = gaussian.predict_layer(test.geometry.drop_duplicates(), replicate="1987-06-25", threshold=80)
+forecast = dynamic.predict_layer(test.geometry.drop_duplicates(), replicate="1987-06-25", threshold=80)
 geomrf.write(forecast, output / "ozone_forecast.gpkg", overwrite=True)

@@ -120,6 +120,11 @@ CASES = [
         {"replicate": "day", "selection": "independent", "chains": 2, "draws": 100, "warmup": 100, "thin": 1},
         ("covariates",), 0.15, {"range": 1},
     ),
+    Case(
+        "GaussianProcessMixture", "stations", stations, "level",
+        {"replicate": "day", "transform": "identity", "chains": 2, "draws": 20, "warmup": 4},
+        ("covariates",), 0.5, {"range": 1, "persistent_range": 1},
+    ),
 ]  # fmt: skip
 BY_NAME = {case.name: case for case in CASES}
 

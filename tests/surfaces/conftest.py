@@ -25,6 +25,14 @@ def fit(X, y="value", **options):
         return geomrf.SpatialDirichletProcess(**{**QUICK, "progress": False, **options}).fit(X, y)
 
 
+def fit_mixture(X, y="value", **options):
+    """The same for the Gaussian process mixture."""
+    quick = {name: value for name, value in QUICK.items() if name != "n_surfaces"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", geomrf.FitWarning)
+        return geomrf.GaussianProcessMixture(**{**quick, "progress": False, **options}).fit(X, y)
+
+
 def network(stations=8, days=9, seed=0):
     """A long table of two regimes, with a covariate that changes from day to day."""
     rng = np.random.default_rng(seed)

@@ -21,10 +21,10 @@ from geomrf.surfaces.dirichlet.model import Model
 from geomrf.surfaces.dirichlet.predictive import DirichletPredictor
 from geomrf.surfaces.dirichlet.simulation import simulate_prior
 from geomrf.surfaces.dirichlet.whole import WholeUpdates
-from geomrf.surfaces.stations import plots, report
+from geomrf.surfaces.stations import checks, plots, report
 from geomrf.surfaces.stations.chain import StationSampler
 from geomrf.surfaces.stations.estimator import RandomState, StationEstimator, check_stations, checked_numbers
-from geomrf.surfaces.stations.network import Network
+from geomrf.surfaces.stations.network import Network, Size
 from geomrf.surfaces.stations.panel import Parameter
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ MOST_STATIONS = 1_000
 MOST_CELLS = 500_000
 MOST_INDEPENDENT_STEPS = 1_000
 _DEFAULT_SURFACES = 20
+_DEFAULT_DRAWS = 500
 #: The share of the observations on the last surface above which the truncation matters.
 _LARGEST_LAST_SHARE = 0.01
 #: Warm-up and thin of local chains by the most cells. On small data long chains are cheap, and they can travel
@@ -56,7 +57,7 @@ _SELECTIONS = {
 }
 _ABOUT_MODES = (
     "If R-hat stays high, the chains have settled on different sets of surfaces, as happens when the data vary "
-    "continuously and not by regimes: compare with selection='independent' by score."
+    "continuously and not by regimes: compare with GaussianProcessMixture by score."
 )
 
 
@@ -129,7 +130,7 @@ class SpatialDirichletProcess(StationEstimator[DirichletPredictor]):
         transform: str | None = None,
         fixed: Mapping[str, float] | None = None,
         chains: int = 4,
-        draws: int = 500,
+        draws: int = _DEFAULT_DRAWS,
         warmup: int | None = None,
         thin: int | None = None,
         precision: float | None = None,
@@ -185,29 +186,30 @@ class SpatialDirichletProcess(StationEstimator[DirichletPredictor]):
             selection_smoothness=self._smoothness_of("selection_correlation"),
         )
 
-    def _parameters(self) -> dict[str, Parameter]:
+    def _parameters(self, replicated: bool) -> dict[str, Parameter]:
         return self._model().parameters
 
     @property
     def _is_dynamic(self) -> bool:
         return bool(self.dynamic)
 
-    def _check_size(self, n_stations: int, n_places: int, n_steps: int) -> None:
+    def _check_size(self, size: Size) -> None:
         model = self._model()
-        check_stations(n_stations, n_places, MOST_STATIONS)
-        if model.is_mixture and n_steps < 2:
+        check_stations(size, MOST_STATIONS)
+        if model.is_mixture and size.steps < 2:
             raise InputError(
                 "A Dirichlet process needs at least 2 replicates. For one, use selection='independent'."
             )
-        most = MOST_CELLS // n_stations
+        most = MOST_CELLS // size.stations
         if model.selection == "local":
-            most = min(most, MOST_CELLS * _DEFAULT_SURFACES // (n_stations * model.n_surfaces))
+            most = min(most, MOST_CELLS * _DEFAULT_SURFACES // (size.stations * model.n_surfaces))
         if model.selection == "independent" and model.dynamic:
             most = min(most, MOST_INDEPENDENT_STEPS)
-        if n_steps > most:
+        if size.steps > most:
+            steps = "time steps, gaps included" if model.dynamic else "replicates"
             raise LimitError(
-                f"The data have {n_steps:,} {'time steps, gaps included' if model.dynamic else 'replicates'}, and the "
-                f"limit for this model on {n_stations:,} stations is {most:,}. Fit shorter periods, or fewer stations."
+                f"The data have {size.steps:,} {steps}, and the limit for this model on {size.stations:,} stations is "
+                f"{most:,}. Fit shorter periods, or fewer stations."
             )
 
     def _schedule(self, data: Network) -> Schedule:
@@ -217,7 +219,7 @@ class SpatialDirichletProcess(StationEstimator[DirichletPredictor]):
             )
         else:
             warmup, thin = _GLOBAL_LENGTHS if self.selection == "global" else _GAUSSIAN_LENGTHS
-        return self._schedule_with(warmup, thin)
+        return self._schedule_with(_DEFAULT_DRAWS, warmup, thin)
 
     def _sampler(self, data: Network) -> StationSampler:
         is_local = self.selection == "local"
@@ -248,6 +250,15 @@ class SpatialDirichletProcess(StationEstimator[DirichletPredictor]):
         self, params: dict[str, float], xy: np.ndarray, steps: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         return simulate_prior(self._model(), params, xy, steps, rng)
+
+    def _advice(self) -> checks.Advice:
+        return checks.Advice(
+            skew=self._skew_advice,
+            tails="GaussianProcessMixture allows for outliers.",
+            replicates="GaussianProcessMixture gives each replicate its own variance.",
+            stations="GaussianProcessMixture gives each station its own level.",
+            coverage="Compare with GaussianProcessMixture by score.",
+        )
 
     def shared_selection(self, distances: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The probability that two places lie on one surface in a new replicate.

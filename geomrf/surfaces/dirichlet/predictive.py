@@ -27,8 +27,8 @@ from geomrf.surfaces.stations.predictor import PairComponent, Predictor, Targets
 
 #: A joint density simulates so many choices of surface, over all draws.
 _PAIR_CHOICES = 16_000
-#: The pasts that stand for one draw of a model whose past choices are simulated.
-_PASTS = 6
+#: How often a draw is repeated where its prediction simulates past choices or varying means.
+_REPEATS = 6
 
 
 class _Selection(NamedTuple):
@@ -71,7 +71,8 @@ class DirichletPredictor(Predictor[Draw]):
     @property
     def repeats(self) -> int:
         """How often one draw must be repeated to give its whole predictive distribution."""
-        return _PASTS if self.model.dynamic and self.model.selection == "local" else 1
+        model = self.model
+        return _REPEATS if model.selection == "local" and (model.dynamic or model.varying) else 1
 
     def mixtures(self, targets: Targets) -> np.ndarray:
         """Weights, means and standard deviations, of the shape (rows, 3, components), draw by draw."""

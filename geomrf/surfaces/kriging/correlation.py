@@ -84,6 +84,46 @@ class Kriging(NamedTuple):
     variance: np.ndarray
 
 
+class Kernel(NamedTuple):
+    """A covariance function: a Matérn part, a constant, and two kinds of nugget."""
+
+    sigma2: float
+    range: float
+    smoothness: float
+    constant: float = 0.0
+    #: Shared by all values at one place.
+    nugget: float = 0.0
+    #: Independent for every value.
+    noise: float = 0.0
+
+    @property
+    def variance(self) -> float:
+        """That of one value."""
+        return self.sigma2 + self.constant + self.nugget + self.noise
+
+    def between(self, distance: np.ndarray) -> np.ndarray:
+        """The covariance of distinct values."""
+        covariance = matern(distance, self.range, self.smoothness)
+        covariance *= self.sigma2
+        if self.constant:
+            covariance += self.constant
+        if self.nugget:
+            covariance[distance == 0] += (1 - JITTER) * self.nugget
+        return covariance
+
+    def matrix(self, distance: np.ndarray) -> np.ndarray:
+        """The covariance matrix for a matrix of distances, or for each of a stack."""
+        covariance = self.between(distance)
+        np.einsum("...ii->...i", covariance)[...] = self.variance
+        return covariance
+
+    def scaled(self, factor: float) -> "Kernel":
+        """The covariance times a factor."""
+        return self._replace(
+            **{name: factor * getattr(self, name) for name in ("sigma2", "constant", "nugget", "noise")}
+        )
+
+
 class Covariance:
     """A covariance matrix, with its factors computed on first use."""
 
@@ -114,6 +154,10 @@ class Covariance:
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues, and the eigenvectors as columns."""
         return np.linalg.eigh(self.matrix)
+
+    def solve(self, fields: np.ndarray) -> np.ndarray:
+        """``C⁻¹ x`` for each ``x`` along the last axis."""
+        return (fields.reshape(-1, fields.shape[-1]) @ self.precision).reshape(fields.shape)
 
     def quadratic_forms(self, fields: np.ndarray) -> np.ndarray:
         """``x' C⁻¹ x`` for each row ``x``."""

@@ -1,7 +1,7 @@
 """The base of the station estimators: input, predictions, layers, scores and samples."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 import geopandas as gpd
 import numpy as np
@@ -11,7 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geomrf._bayesian import BayesianEstimator
-from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count
+from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count, recording
+from geomrf.diagnostics.misfit import Statistic
 from geomrf.geometry.canvas import Canvas
 from geomrf.geometry.columns import as_numbers, check_names
 from geomrf.geometry.stations import MOST_VALUES, CanvasRows, CubeRows, Rows, TableRows, read_rows
@@ -19,9 +20,9 @@ from geomrf.geometry.window import Window
 from geomrf.inference.chains import Chain, Schedule
 from geomrf.inference.random import stream
 from geomrf.surfaces.kriging.correlation import EXPONENTIAL
-from geomrf.surfaces.stations import prior, transforms
+from geomrf.surfaces.stations import checks, prior, transforms
 from geomrf.surfaces.stations.chain import MOST_DRAWS
-from geomrf.surfaces.stations.network import Network, NetworkOptions
+from geomrf.surfaces.stations.network import Network, NetworkOptions, Size
 from geomrf.surfaces.stations.panel import Parameter
 from geomrf.surfaces.stations.predictor import Predictor, Targets
 from geomrf.surfaces.stations.query import Query
@@ -49,13 +50,12 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
     fixed: Mapping[str, float] | None
     correlation: str
     smoothness: float
-    draws: int
 
-    def _parameters(self) -> dict[str, Parameter]:
-        """Check the model's own options, and return its parameters other than coefficients."""
+    def _parameters(self, replicated: bool) -> dict[str, Parameter]:
+        """Check the model's own options, and name its other parameters for several replicates or for one."""
         raise NotImplementedError
 
-    def _check_size(self, n_stations: int, n_places: int, n_steps: int) -> None:
+    def _check_size(self, size: Size) -> None:
         """Refuse data past the model's limits."""
         raise NotImplementedError
 
@@ -72,6 +72,24 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
     def _model_facts(self) -> dict[str, str]:
         """The model's own lines in the summary, among them "Model"."""
         raise NotImplementedError
+
+    def _advice(self) -> checks.Advice:
+        """What to try for each kind of misfit."""
+        raise NotImplementedError
+
+    def _check_statistics(self, n_simulations: int, rng: np.random.Generator) -> list[Statistic]:
+        return checks.held_out_statistics(
+            self._data.panel, self._predictor, self._advice(), n_simulations, rng
+        )
+
+    def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
+        return self._check_statistics(checks.quick_simulations(self._data.panel, self._predictor), rng)
+
+    @property
+    def _skew_advice(self) -> str:
+        if self.transform == "auto":
+            return "No transform on offer removes this: transform the response yourself, or add covariates."
+        return "Try transform='auto'."
 
     @property
     def _is_dynamic(self) -> bool:
@@ -91,8 +109,8 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
             raise InputError(f"smoothness must lie between {low} and {high}; got {smoothness:g}.")
         return smoothness if getattr(self, option) == "matern" else EXPONENTIAL
 
-    def _network_options(self) -> NetworkOptions:
-        parameters = self._parameters()
+    def _network_options(self, replicated: bool) -> NetworkOptions:
+        parameters = self._parameters(replicated)
         check_choice("transform", self.transform, ("auto", *transforms.NAMES, None))
         if not isinstance(self.replicate, Hashable):
             raise TypeError("replicate must be the name of one column or dimension.")
@@ -113,14 +131,29 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         return read_rows(X, self.replicate, required=True)
 
     def _prepare(self, X: Geodata, y: Hashable | ArrayLike) -> Network:
-        options = self._network_options()
-        return Network.of(self._read(X), y, options, self._check_size)
+        self._network_options(replicated=True)  # A bad option is named before a fault in the data.
+        rows = self._read(X)
+        replicated = rows.replicates is not None and rows.replicates.nunique() > 1
+        return Network.of(rows, y, self._network_options(replicated), self._check_size)
 
-    def _schedule_with(self, warmup: int, thin: int) -> Schedule:
+    @classmethod
+    def _restore(cls, content: dict[str, Any]) -> Self:
+        """A stored model keeps its transform, even if the choice would now fall otherwise."""
+        model = super()._restore(content)
+        data = model._data
+        stored = model._estimate.extras.get("transform")
+        if stored is not None and transforms.Transform(**stored) != data.transform:
+            options = data.options._replace(transform=transforms.Transform(**stored))
+            with recording(silent=True), model._reading():
+                data = Network.of(data.rows, model._given[1], options, model._check_size)
+            model._fitted = model._fitted._replace(data=data)
+        return model
+
+    def _schedule_with(self, draws: int, warmup: int, thin: int) -> Schedule:
         """The schedule, with these defaults."""
         return Schedule(
             chains=self.chains,
-            draws=self.draws,
+            draws=draws if self.draws is None else self.draws,
             warmup=warmup if self.warmup is None else self.warmup,
             thin=thin if self.thin is None else self.thin,
         )
@@ -132,11 +165,10 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
     def _rows(self, X: Geodata | None, resolution: float | None = None, window: Area | None = None) -> Rows:
         data = self._data
         if resolution is None and window is None:
-            fitted = data.rows
             if X is None:
-                return fitted
+                return data.rows
             with self._reading():
-                return read_rows(X, None if fitted.replicates is None else fitted.replicates.name)
+                return read_rows(X, None if data.rows.replicates is None else data.rows.replicates.name)
         if X is not None:
             raise InputError(
                 "Give either the places X, or resolution= and window= for a new raster, not both."
@@ -148,9 +180,10 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
 
     def _query(self, rows: Rows, replicate: Hashable | None = None) -> Query:
         data = self._data
-        steps = data.steps(rows, replicate, self._default_step)
-        xy = data.places(rows)
-        matrix = data.matrix(rows)
+        with self._reading():
+            steps = data.steps(rows, replicate, self._default_step)
+            xy = data.places(rows)
+            matrix = data.matrix(rows)
         targets = Targets(xy, steps, matrix @ data.trend.projector)
         return Query(data, self._predictor, targets, matrix @ data.trend.origin, self.n_jobs, self.progress)
 
@@ -273,7 +306,8 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         rows = self._rows(X)
         if y is None and not isinstance(X, xr.DataArray):
             y = self._data.response
-        scores = self._query(rows).crps(as_numbers(rows.response(y)))
+        with self._reading():
+            scores = self._query(rows).crps(as_numbers(rows.response(y)))
         if np.isnan(scores).all():
             raise InputError(
                 "No row has a value of the response and of every covariate, so none can be scored."
@@ -321,7 +355,13 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         elif replicate is not None:
             raise InputError("With params there are no fitted replicates. Leave out replicate=.")
         else:
-            latent = prior.simulate(self._simulate, rows, self._network_options(), params, count, rng)
+            only_replicated = self._parameters(True).keys() - self._parameters(False).keys()
+            replicated = not isinstance(params, Mapping | pd.Series) or any(
+                name in params for name in only_replicated
+            )
+            latent = prior.simulate(
+                self._simulate, rows, self._network_options(replicated), params, count, rng
+            )
             values = self._sampling_transform().inverse(latent)
         return rows.layer({f"sample_{number}": row for number, row in enumerate(values)})
 
@@ -368,7 +408,7 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
     def _facts(self) -> dict[str, str]:
         data = self._data
         schedule = self._fitted_schedule
-        count = int(data.panel.observed.sum())
+        count = data.panel.n_observed
         own = self._model_facts()
         facts = {
             "Model": own["Model"],
@@ -404,16 +444,16 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         return "; ".join(parts)
 
 
-def check_stations(n_stations: int, n_places: int, most: int) -> None:
+def check_stations(size: Size, most: int) -> None:
     """Refuse more than ``most`` stations."""
-    if n_stations > most:
+    if size.stations > most:
         repeats = (
             " (a place counts once for each value that it has in one replicate)"
-            if n_places < n_stations
+            if size.places < size.stations
             else ""
         )
         raise LimitError(
-            f"The data have {n_stations:,} stations{repeats}, and the limit is {most:,}. Fit smaller regions, "
+            f"The data have {size.stations:,} stations{repeats}, and the limit is {most:,}. Fit smaller regions, "
             "or average stations in cells. Check that a station has the same coordinates in all of its rows."
         )
 

@@ -41,8 +41,18 @@ class NetworkOptions(NamedTuple):
     #: The names that no covariate may have.
     reserved: tuple[str, ...]
     dynamic: bool
-    transform: str | None
+    transform: Transform | str | None
     fixed: Mapping[str, float]
+
+
+class Size(NamedTuple):
+    """How large the data are."""
+
+    stations: int
+    #: Fewer than the stations where a place has several values in one replicate.
+    places: int
+    steps: int
+    values: int
 
 
 class Trend(NamedTuple):
@@ -73,8 +83,6 @@ class Network:
     scale: float
     length: float
     panel: Panel
-    #: Each station's mean of the least-squares trend.
-    station_origin: np.ndarray
     options: NetworkOptions
 
     @classmethod
@@ -83,12 +91,9 @@ class Network:
         rows: Rows,
         y: Hashable | ArrayLike,
         options: NetworkOptions,
-        check_size: Callable[[int, int, int], None],
+        check_size: Callable[[Size], None],
     ) -> Self:
-        """Check the rows and arrange them. Rows without replicates are all of one.
-
-        ``check_size`` takes the numbers of stations, of distinct places and of replicates.
-        """
+        """Check the rows and arrange them. Rows without replicates are all of one."""
         response = rows.response(y)
         columns = {name: rows.column(name) for name in options.covariates}
         if np.ndim(y) == 0 and y in columns:  # type: ignore[arg-type]
@@ -103,7 +108,7 @@ class Network:
         places, station = _stations(rows.xy[seen], steps, values[seen])
         copies = pd.DataFrame(places).duplicated().to_numpy()
         n_places = int(np.sum(~copies))
-        check_size(len(places), n_places, replicates.count)
+        check_size(Size(len(places), n_places, replicates.count, len(station)))
         if n_places < FEWEST_PLACES:
             raise InputError(
                 f"The model needs values at {FEWEST_PLACES} places or more; the data have {n_places}."
@@ -123,12 +128,14 @@ class Network:
 
         observed = values[seen]
         _check_variation(observed, observed - observed.mean(), response.name)
-        if options.transform == "auto":
+        if isinstance(options.transform, Transform):
+            transform = options.transform
+        elif options.transform == "auto":
             transform = choose_transform(arranged(observed, np.nan), arranged(matrix), xy, response.name)
         elif options.transform in (None, "identity"):
             transform = Transform()
         else:
-            transform = Transform.named(str(options.transform), observed, response.name)
+            transform = Transform.named(options.transform, observed, response.name)
         z = transform.forward(observed)
         trend = _least_squares(design, matrix, z, _checked_fixed(options, design))
         residual = z - matrix @ trend.origin
@@ -148,6 +155,8 @@ class Network:
             y=arranged(_rounded(residual / scale)),
             design=arranged(_rounded(matrix @ trend.projector)),
             censored=np.flatnonzero(arranged(censored)),
+            origin=arranged((z - residual) / scale),
+            zero=transform.floor / scale,
         )
         return cls(
             rows=rows,
@@ -161,7 +170,6 @@ class Network:
             scale=scale,
             length=length,
             panel=panel,
-            station_origin=np.bincount(station, z - residual) / np.bincount(station),
             options=options,
         )
 

@@ -50,6 +50,21 @@ class Panel:
     design: np.ndarray
     #: The flat positions of the cells whose ``y`` is only an upper limit: the zeros of a non-negative response.
     censored: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    #: The least-squares trend that was taken from each cell, and the value of ``y + origin`` for a zero.
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(()))
+    zero: float = -math.inf
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The value of ``y`` at which each cell would be censored."""
+        floor = np.full(self.y.shape, self.zero) - self.origin
+        floor.flat[self.censored] = self.y.flat[self.censored]
+        return floor
+
+    @cached_property
+    def n_observed(self) -> int:
+        """The number of values."""
+        return int(self.observed.sum())
 
     @cached_property
     def rows(self) -> np.ndarray:

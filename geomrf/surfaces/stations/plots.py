@@ -33,7 +33,8 @@ def draw_stations(
     grid = np.linspace(lowest, observed.max() + margin, _DENSITY_POINTS + 1)[1:]
     steps = np.full(len(panel.xy), step + _CLIMATE_STEPS * network.options.dynamic)
     targets = Targets(panel.xy, steps, panel.station_design)
-    marginals = Query(network, predictor, targets, network.station_origin).marginals([], grid)
+    origin = network.scale * panel.origin.sum(axis=0) / panel.observed.sum(axis=0)
+    marginals = Query(network, predictor, targets, origin).marginals([], grid)
 
     xy = network.plane.restore(network.stations)
     layer = gpd.GeoDataFrame(

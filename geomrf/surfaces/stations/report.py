@@ -1,6 +1,7 @@
 """Finished chains as an estimate, with a warning where they cannot be trusted."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,9 @@ def summarise(
     if len(poor):
         predictors = [predictor_of([chain], _PROBE_DRAWS) for chain in chains]
         _warn_unmixed(poor, _disagreement(network.panel, predictors), about_modes)
+    extras: dict[str, object] = {"posterior": posterior}
+    if network.options.transform is not None:
+        extras["transform"] = asdict(network.transform)
     return Estimate(
         params=table.mean().where(varies, table.iloc[0]),
         cov=table.cov().to_numpy() * np.outer(varies, varies),
@@ -66,7 +70,7 @@ def summarise(
         converged=poor.empty,
         n_iter=chains[0].iteration,
         loglik=float(posterior["loglik"].values.mean()),
-        extras={"posterior": posterior},
+        extras=extras,
     )
 
 

@@ -1,0 +1,1 @@
+"""Gaussian processes with persistent effects, outliers and regimes."""

@@ -1,0 +1,382 @@
+"""The first choice for station data."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geomrf._bayesian import ChainResults
+from geomrf._errors import InputError, LimitError, check_choice, check_count, warn
+from geomrf._plotting import panels
+from geomrf.base import Estimate
+from geomrf.geometry.stations import MOST_VALUES, Rows, read_rows
+from geomrf.inference.chains import Chain, Schedule
+from geomrf.surfaces.kriging.vecchia import NEIGHBOURS
+from geomrf.surfaces.mixture.algebra import Algebra, ExactAlgebra, VecchiaAlgebra
+from geomrf.surfaces.mixture.model import Model, Priors
+from geomrf.surfaces.mixture.point_estimates import HeldCovariances, estimated_names
+from geomrf.surfaces.mixture.predictive import MixturePredictor, stored_draws
+from geomrf.surfaces.mixture.regimes import RegimeUpdates
+from geomrf.surfaces.mixture.simulation import observe, simulate_latent
+from geomrf.surfaces.mixture.updates import MixtureUpdates
+from geomrf.surfaces.stations import checks, plots, report
+from geomrf.surfaces.stations.chain import MOST_DRAWS, State, StationSampler
+from geomrf.surfaces.stations.estimator import Geodata, RandomState, StationEstimator, check_stations
+from geomrf.surfaces.stations.network import Network, Size
+from geomrf.surfaces.stations.panel import Panel, Parameter
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_COMPONENTS = 4
+#: Above so many stations one regime is approximated by default.
+VECCHIA_ABOVE = 500
+MOST_EXACT_STATIONS = 1_500
+MOST_STATIONS = 25_000
+#: Stations x replicates x regimes.
+MOST_CELLS = 1_000_000
+#: With more gaps, stochastic EM would hardly move.
+LEAST_OBSERVED_SHARE = 0.2
+#: Simulation from given parameters is exact up to so many places.
+_MOST_EXACT_PLACES = 3_000
+#: Draws, warm-up and thin. Held parameters leave little to mix, and labels mix slowly.
+_LENGTHS = (500, 200, 1)
+_VECCHIA_LENGTHS = (100, 30, 1)
+_REGIME_LENGTHS = (500, 400, 2)
+#: The states that are kept for predictions hold about so many numbers, unless that leaves fewer than so many states.
+_STORED_VALUES = 10_000_000
+_FEWEST_STORED = 80
+#: Up to so many cells, every state is kept.
+_SMALL_CELLS = 1_000
+#: Without a name for the replicates, more than this many values at a typical place show that one is needed.
+_MOST_VALUES_PER_PLACE = 2
+_CURVE_POINTS = 40
+_ABOUT_MODES = "If R-hat stays high, the data do not fall into so many regimes: lower n_components."
+
+
+class GaussianProcessMixture(StationEstimator[MixturePredictor]):
+    """Kriging for station data, with persistent effects, outliers, a transform and, on request, regimes.
+
+    A value is a regression, plus a surface and a station effect that all replicates share, plus its own
+    replicate's mean, surface and noise. Each replicate has its own variance, and values and stations may be
+    outliers.
+    With one replicate the model is plain kriging, with the uncertainty of the parameters.
+
+    Parameters
+    ----------
+    replicate : name, optional
+        The column, or the cube's dimension, that tells replicates apart. A single replicate needs no name, and
+        neither does a cube with one such dimension.
+    covariates : list of names, optional
+    n_components : int
+        The number of regimes, from 1 to 4. Latent fields choose one at each place and time, as in Duan, Guindani
+        and Gelfand (2007). Each regime has its own level and its own replicate surfaces.
+    transform : {"auto", "identity", "sqrt", "log", None}
+        The scale on which the response is modelled. Predictions come back in its own units. With "auto",
+        "sqrt" or "log", a response without negative values gets no negative predictions, and may have zeros.
+    correlation : {"exponential", "matern"}
+        That of the surfaces.
+    smoothness : float
+        That of a Matérn correlation, from 0.1 to 5.
+    approximation : {"auto", "exact", "vecchia"}
+        Vecchia's approximation makes large networks feasible, and holds the covariance parameters at point
+        estimates. "auto" uses it for one regime above 500 stations.
+    fixed : dict, optional
+        Values to hold, under any keys of ``params_``.
+    chains : int
+    draws, warmup, thin : int, optional
+        By default they depend on the model.
+    precision : float, optional
+        The largest Monte Carlo error of an estimate, in posterior standard deviations. Unless ``draws`` is given,
+        the draws are doubled, up to three times, until it is met and the chains have mixed. The default asks for
+        about 200 effective draws.
+    checkpoint : path, optional
+        A file in which the chains are kept as they run, and from which an interrupted fit resumes.
+    random_state, n_jobs, progress
+        As for every estimator.
+
+    Examples
+    --------
+    >>> import geomrf
+    >>> ozone = geomrf.datasets.load_ozone()
+    >>> model = geomrf.GaussianProcessMixture(replicate="date").fit(ozone, "ozone")  # doctest: +SKIP
+    >>> model.predict_layer(resolution=10_000, replicate="1987-06-18", threshold=80)  # doctest: +SKIP
+    """
+
+    _title = "Gaussian process mixture"
+
+    def __init__(
+        self,
+        *,
+        replicate: Hashable | None = None,
+        covariates: Sequence[Hashable] | None = None,
+        n_components: int = 1,
+        transform: str | None = "auto",
+        correlation: str = "exponential",
+        smoothness: float = 1.5,
+        approximation: str = "auto",
+        fixed: Mapping[str, float] | None = None,
+        chains: int = 4,
+        draws: int | None = None,
+        warmup: int | None = None,
+        thin: int | None = None,
+        precision: float | None = 0.07,
+        checkpoint: str | PathLike[str] | None = None,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.replicate = replicate
+        self.covariates = covariates
+        self.n_components = n_components
+        self.transform = transform
+        self.correlation = correlation
+        self.smoothness = smoothness
+        self.approximation = approximation
+        self.fixed = fixed
+        self.chains = chains
+        self.draws = draws
+        self.warmup = warmup
+        self.thin = thin
+        self.precision = precision
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _model(self, replicated: bool) -> Model:
+        check_choice("approximation", self.approximation, ("auto", "exact", "vecchia"))
+        count = check_count("n_components", self.n_components)
+        if count > MOST_COMPONENTS:
+            raise LimitError(
+                f"n_components may be at most {MOST_COMPONENTS}; for more use SpatialDirichletProcess."
+            )
+        if count > 1 and self.approximation == "vecchia":
+            raise InputError("approximation='vecchia' needs n_components=1.")
+        return Model(count, replicated, self._smoothness_of("correlation"))
+
+    def _model_of(self, parameters: Mapping[str, object]) -> Model:
+        """The model that has these parameters."""
+        return self._model(replicated="df" in parameters)
+
+    def _parameters(self, replicated: bool) -> dict[str, Parameter]:
+        return self._model(replicated).parameters
+
+    def _algebra_type(self, n_stations: int) -> type[Algebra]:
+        is_large = self.approximation == "auto" and self.n_components == 1 and n_stations > VECCHIA_ABOVE
+        return VecchiaAlgebra if is_large or self.approximation == "vecchia" else ExactAlgebra
+
+    def _is_approximate(self, data: Network) -> bool:
+        return self._algebra_type(len(data.stations)) is VecchiaAlgebra
+
+    def _read(self, X: Geodata) -> Rows:
+        if self.replicate is not None:
+            return super()._read(X)
+        rows = read_rows(X, None)
+        if isinstance(X, xr.Dataset | xr.DataArray):
+            layers = [X] if isinstance(X, xr.DataArray) else X.data_vars.values()
+            return super()._read(X) if any(layer.size > len(rows.xy) for layer in layers) else rows
+        if len(rows.xy) > _MOST_VALUES_PER_PLACE * len(np.unique(rows.xy, axis=0)):
+            return super()._read(X)  # This asks for the name.
+        return rows
+
+    def _check_size(self, size: Size) -> None:
+        is_exact = self._algebra_type(size.stations) is ExactAlgebra
+        if is_exact and MOST_EXACT_STATIONS < size.places <= MOST_STATIONS:
+            raise LimitError(
+                f"The data have {size.stations:,} stations, and the limit for an exact fit is {MOST_EXACT_STATIONS:,}. "
+                "Use n_components=1 with approximation='auto', or fit smaller regions."
+            )
+        check_stations(size, MOST_EXACT_STATIONS if is_exact else MOST_STATIONS)
+        most = MOST_CELLS // (size.stations * self.n_components)
+        if size.steps > most:
+            raise LimitError(
+                f"The data have {size.steps:,} replicates, and the limit for this model on {size.stations:,} stations "
+                f"is {most:,}. Fit shorter periods, or fewer stations."
+            )
+        share = size.values / (size.stations * size.steps)
+        if not is_exact and share < LEAST_OBSERVED_SHARE:
+            raise LimitError(
+                f"The {size.stations:,} stations have values in only {share:.0%} of the replicates, and the "
+                f"approximation needs {LEAST_OBSERVED_SHARE:.0%}. Check that a station has the same coordinates in all "
+                "of its rows, drop stations with few values, or fit each replicate alone."
+            )
+        if not is_exact and size.stations > NEIGHBOURS * size.places:
+            raise LimitError(
+                f"The data have {size.stations // size.places:,} values for each place in one replicate, which is too "
+                "many for the approximation. Average the values at each place."
+            )
+
+    @property
+    def _default_step(self) -> int:
+        """The only replicate, or else a new one."""
+        count = self._data.replicates.count
+        return 0 if count == 1 else count
+
+    @property
+    def _may_lengthen(self) -> bool:
+        return self.draws is None and self.precision is not None
+
+    def _lengths(self, data: Network) -> tuple[int, int, int]:
+        if self.n_components > 1:
+            return _REGIME_LENGTHS
+        return _VECCHIA_LENGTHS if self._is_approximate(data) else _LENGTHS
+
+    def _schedule(self, data: Network) -> Schedule:
+        return self._schedule_with(*self._lengths(data))
+
+    def _sampler(self, data: Network) -> StationSampler:
+        panel = data.panel
+        model = replace(self._model_of(data.options.parameters), priors=Priors.of(panel))
+        stride = self._stride(data)
+        if self._is_approximate(data):
+            return StationSampler(HeldCovariances(model, panel, VecchiaAlgebra(panel.xy), data.fixed), stride)
+        kind = RegimeUpdates if model.n_components > 1 else MixtureUpdates
+        return StationSampler(partial(_exact_updates, kind, model, panel, data.fixed), stride)
+
+    def _stride(self, data: Network) -> int:
+        """It follows from the default length, so that it stays the same when a run is extended."""
+        cells = data.panel.y.size * self.n_components
+        if cells <= _SMALL_CELLS:
+            return 1
+        wanted = min(max(_STORED_VALUES // cells, _FEWEST_STORED), MOST_DRAWS)
+        return max(self.chains * self._lengths(data)[0] // wanted, 1)
+
+    def _held_names(self, data: Network) -> list[str]:
+        """The parameters that have point estimates."""
+        if not self._is_approximate(data):
+            return []
+        return estimated_names(self._model_of(data.options.parameters), data.options.fixed)
+
+    def _summarise(self, data: Network, chains: list[Chain], seed: int) -> Estimate:
+        posterior = report.posterior_dataset(data, chains)
+        predictor_of = partial(self._predictor_of, data, seed)
+        estimate = report.summarise(
+            data, chains, posterior, predictor_of, _ABOUT_MODES * (self.n_components > 1)
+        )
+        if not self._is_approximate(data):
+            return estimate
+        settled = bool(chains[0].state["settled"])
+        if not settled:
+            warn(
+                "The estimates of the covariance parameters were still drifting, so do not rely on them. This happens "
+                "when most station-replicates are missing: drop stations with few values, or set fixed=."
+            )
+        unknown = np.where(estimate.params.index.isin(self._held_names(data)), np.nan, 1.0)
+        return replace(
+            estimate,
+            cov=estimate.cov * np.outer(unknown, unknown),
+            method="Markov chain Monte Carlo, after stochastic EM for the covariance parameters",
+            converged=estimate.converged and settled,
+        )
+
+    def _should_lengthen(self, estimate: Estimate, doublings: int, messages: list[str]) -> bool:
+        settled = ChainResults.of(estimate).chains[0].state.get("settled", True)
+        return bool(settled) and super()._should_lengthen(estimate, doublings, messages)
+
+    def _intervals(self, level: float) -> np.ndarray:
+        return np.where(self.std_errors_.isna().to_numpy()[:, None], np.nan, super()._intervals(level))
+
+    def _predictor_of(self, data: Network, seed: int, chains: list[Chain], most: int) -> MixturePredictor:
+        model = self._model_of(data.options.parameters)
+        draws = stored_draws(model, chains, most)
+        return MixturePredictor(data.panel.xy, draws, seed, model, self._algebra_type(len(data.stations)))
+
+    def _simulate(
+        self, params: dict[str, float], xy: np.ndarray, steps: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        model = self._model_of(params)
+        places, place = np.unique(xy, axis=0, return_inverse=True)
+        n_steps = int(steps.max()) + 1
+        if len(places) * n_steps > MOST_VALUES or len(places) > MOST_STATIONS:
+            raise LimitError(
+                f"A simulation takes at most {MOST_STATIONS:,} places, and {MOST_VALUES:,} places times replicates."
+            )
+        algebra = ExactAlgebra(places) if len(places) <= _MOST_EXACT_PLACES else VecchiaAlgebra(places)
+        latent = simulate_latent(model, params, algebra, n_steps, rng)
+        return observe(model, params, latent, steps, place, rng, add_noise=True)
+
+    def _advice(self) -> checks.Advice:
+        other = "Try another correlation, more covariates or another n_components, and compare by score."
+        return checks.Advice(
+            skew=self._skew_advice,
+            tails=f"Look for faulty values and for stations that are noisier than the rest. {other}",
+            replicates="Fit unlike periods, such as seasons, apart.",
+            stations="Add covariates that describe the stations, such as elevation or land use.",
+            coverage=other,
+        )
+
+    def plot(self) -> "Figure":
+        """Draw a map, one station's density, the variogram of a typical replicate, and traces.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        data = self._data
+        figure, axes = panels(6, columns=3)
+        plots.draw_stations(axes[0], axes[1], data, self._predictor, self._default_step)
+        title = "Semivariogram" + (" of the first regime" if self.n_components > 1 else "")
+        plots.draw_by_distance(axes[2], self._semivariogram(), data, title)
+        axes[2].set_ylim(bottom=0)
+        axes[2].set_ylabel(f"on the scale of {data.transform.description.replace('identity', 'y')}")
+        names = self._model_of(data.options.parameters).regime_names(0)
+        traced = (
+            ("intercept", "loglik", "df")
+            if self._is_approximate(data)
+            else (names.tau2, names.sigma2, names.range)
+        )
+        for ax, name in zip(axes[3:], traced, strict=True):
+            name = name if name in self._posterior else names.tau2
+            plots.draw_chains(ax, self._posterior[name], name)
+        return figure
+
+    def _semivariogram(self) -> pd.DataFrame:
+        """That of g(y) less its regression, in a replicate of scale one and without outliers."""
+        data = self._data
+        predictor = self._predictor
+        model = predictor.model
+        distances = np.hypot(*np.ptp(data.panel.xy, axis=0)) * np.linspace(0, 1, _CURVE_POINTS + 1)[1:] ** 2
+        curves = []
+        for draw in predictor.draws:
+            kernels = [model.regime_kernel(0, draw.params)]
+            if model.replicated:
+                kernels.append(model.persistent_kernel(draw.params))
+            curves.append(np.sum([kernel.variance - kernel.between(distances) for kernel in kernels], axis=0))
+        return report.curve_table(
+            "semivariance", data.length * distances, data.scale**2 * np.array(curves), 0.95
+        )
+
+    def _model_facts(self) -> dict[str, str]:
+        data = self._data
+        regimes = f"{self.n_components} regimes" if self.n_components > 1 else "one Gaussian process"
+        replicated = self._model_of(data.options.parameters).replicated
+        parts = (
+            "with persistent effects, a variance for each replicate and outliers"
+            if replicated
+            else "(kriging)"
+        )
+        covariance = "exact; its parameters are sampled"
+        if self._is_approximate(data):
+            covariance = (
+                f"Vecchia approximation with {NEIGHBOURS} neighbours; its parameters are point estimates, which have "
+                "no errors and are held in the chains"
+            )
+        return {"Model": f"{regimes} {parts}", "Covariance": covariance}
+
+
+def _exact_updates(
+    kind: type[MixtureUpdates],
+    model: Model,
+    panel: Panel,
+    fixed: Mapping[str, float],
+    state: State,
+    rng: np.random.Generator,
+) -> MixtureUpdates:
+    """Each chain has its own matrices, since its parameters change."""
+    return kind(model, panel, ExactAlgebra(panel.xy), state, rng, fixed)

@@ -1,0 +1,406 @@
+"""The Gibbs sampler. Each replicate's mean and surface are integrated out throughout.
+
+The state completes the data: ``residuals`` has each regime's field e at every replicate and station, without
+outliers. All replicates then share one covariance matrix, so a proposal for its parameters costs one factorisation.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import betainc, betaincinv, gammainc, gammaincinv, gammaln, ndtr, ndtri
+
+from geomrf.inference.chains import Arrays
+from geomrf.surfaces.kriging.correlation import Kernel, draw_canonical
+from geomrf.surfaces.mixture.algebra import Algebra, ExactAlgebra
+from geomrf.surfaces.mixture.block_kernels import update_censored
+from geomrf.surfaces.mixture.blocks import Block
+from geomrf.surfaces.mixture.cell_kernels import CENSORED, EXACT, MISSING, update_cells, update_stations
+from geomrf.surfaces.mixture.model import (
+    LEAST_DF,
+    OUTLIER_NAMES,
+    PERSISTENT_NAMES,
+    STATION_OUTLIER_NAMES,
+    Model,
+)
+from geomrf.surfaces.stations.chain import State, Updates
+from geomrf.surfaces.stations.panel import Panel
+
+#: Sweeps of the cells in an iteration. They are cheap, and the share of outliers moves little in each.
+_SWEEPS = 4
+_OVERRELAXATION = 0.9
+#: Keeps a normal score finite when a chain starts far out in a tail.
+_LARGEST_SCORE = 6.0
+#: Random-walk steps in an iteration, for each parameter of a block, and for the degrees of freedom.
+_STEPS_PER_PARAMETER = 1.25
+_DF_STEPS = 2
+#: The standard deviation of a step along a long tail.
+_WIDE_STEP = 2.0
+#: The optimal random walk in d dimensions has the target's covariance times this squared over d (Roberts, Gelman
+#: and Gilks 1997).
+_OPTIMAL_SCALE = 2.38
+#: How often an iteration of the warm-up measures a block's curvature, after the first few always have.
+_CURVATURE_SHARE = 0.15
+_FIRST_CURVATURES = 10
+#: The weight of a new measurement is at least this, so that those from the start are forgotten.
+_LEAST_CURVATURE_WEIGHT = 0.1
+#: Chains start within a factor e of these values, in standard units.
+_START_VARIANCE = 0.2
+_START_RANGE = 0.6
+_START_DF = 8.0
+_START_OUTLIER_SHARE = 0.02
+
+
+class MixtureUpdates(Updates):
+    """The updates that every number of regimes needs."""
+
+    def __init__(
+        self,
+        model: Model,
+        panel: Panel,
+        algebra: Algebra,
+        state: State,
+        rng: np.random.Generator,
+        fixed: Mapping[str, float] = MappingProxyType({}),
+    ) -> None:
+        super().__init__(state, rng, fixed)
+        self.model = model
+        self.priors = model.priors
+        self.parameters = model.parameters
+        self.algebra = algebra
+        self.use(panel)
+
+    def use(self, panel: Panel) -> None:
+        """Take these data."""
+        self.panel = panel
+        self.status = np.where(panel.observed > 0, EXACT, MISSING).astype(np.int8)
+        self.status.flat[panel.censored] = CENSORED
+
+    def start(self, chain: int) -> None:
+        """Begin without outliers, and with the stations' means as the persistent field."""
+        state = self.state
+        n_steps, n = self.panel.y.shape
+        for name, parameter in self.model.parameters.items():
+            state[name] = (_START_RANGE if parameter.length_power else _START_VARIANCE) * self._start_factor()
+        if self.model.replicated:
+            state["df"] = LEAST_DF + _START_DF * self._start_factor()
+            for share, variance in (OUTLIER_NAMES, STATION_OUTLIER_NAMES):
+                state[share] = _START_OUTLIER_SHARE * self._start_factor()
+                state[variance] = getattr(self.priors, variance)[1] * self._start_factor()
+        state["offsets"] = np.zeros(n)
+        state["beta"] = np.zeros(self.panel.design.shape[-1])
+        state["scales"] = np.ones(n_steps)
+        state["outliers"] = np.zeros((n_steps, n))
+        state["persistent"] = np.zeros(n)
+        self.start_regimes()
+        state.update(self.fixed)
+        shifts = self.model.shifts(state)
+        if self.model.replicated:
+            unexplained = self.panel.observed * (self.detrended() - shifts[state["labels"]])
+            state["persistent"] = unexplained.sum(axis=0) / (self.panel.observed.sum(axis=0) + 1)
+        state["residuals"] = self.detrended() - shifts[:, None, None]
+        self.update_scales_and_hidden()
+
+    def start_regimes(self) -> None:
+        """Start the labels and the selection fields."""
+        self.state["labels"] = np.zeros(self.panel.y.shape, np.int8)
+        self.state["fields"] = np.empty((0, *self.panel.y.shape))
+
+    def _start_factor(self) -> float:
+        return float(np.exp(self.rng.uniform(-1, 1)))
+
+    def iterate(self) -> None:
+        """Update everything once."""
+        self.update_cells()
+        self.update_regimes()
+        self.update_trend()
+        if self.model.replicated:
+            self.update_persistent()
+        self.update_covariances()
+        self.update_scales_and_hidden()
+
+    def update_regimes(self) -> None:
+        """Update what only several regimes have."""
+
+    def field_precision(self) -> np.ndarray:
+        """That of a selection field."""
+        return np.empty((0, 0))
+
+    def summaries(self) -> dict[str, ArrayLike]:
+        """The parameters, and the log-likelihood given the persistent field, scales, labels and outliers."""
+        return {name: self.state[name] for name in ("beta", *self.parameters, "loglik")}
+
+    def snapshot(self) -> Arrays:
+        """The latent fields, in single precision."""
+        names = ("persistent", "offsets", "scales", "residuals", "fields")
+        return {name: self.state[name][None].astype(np.float32) for name in names}
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters other than coefficients."""
+        return {name: self.state[name] for name in self.parameters}
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        """C_k for each regime."""
+        return [self.model.regime_kernel(k, self.state) for k in range(self.model.n_components)]
+
+    def detrended(self) -> np.ndarray:
+        """The response less the regression and each station's level."""
+        return self.panel.detrended(self.state["beta"]) - (self.state["persistent"] + self.state["offsets"])
+
+    def hidden(self) -> np.ndarray:
+        """For each regime, the cells in which it is not observed."""
+        regimes = np.arange(self.model.n_components)[:, None, None]
+        return (self.status == MISSING) | (self.state["labels"] != regimes)
+
+    def solved(self, fields: np.ndarray) -> np.ndarray:
+        """C_k⁻¹ times the fields of each regime k."""
+        pairs = zip(self.kernels, fields, strict=True)
+        return np.array([self.algebra.covariance(kernel).solve(own) for kernel, own in pairs])
+
+    def update_cells(self) -> None:
+        """Update labels, outliers and censored values, then each station's level."""
+        state = self.state
+        model = self.model
+        kernels = self.kernels
+        residuals = state["residuals"]
+        detrended = self.detrended()
+        shifts = model.shifts(state)
+        if len(self.panel.censored) and isinstance(self.algebra, ExactAlgebra):
+            for k, hidden in enumerate(self.hidden()):
+                censored = (self.status == CENSORED) & ~hidden
+                limits = detrended - shifts[k] - state["outliers"]
+                inverse = self.algebra.covariance(kernels[k]).precision
+                update_censored(
+                    residuals[k], limits, censored, censored | hidden, state["scales"], inverse, self.rng
+                )
+        if not (model.replicated or model.n_components > 1 or len(self.panel.censored)):
+            return
+        solved = self.solved(residuals)
+        precision = self.algebra.precision_rows(kernels)
+        diagonal = np.array([self.algebra.covariance(kernel).precision.diagonal() for kernel in kernels])
+        latent = (residuals, solved, state["outliers"], state["labels"], state["fields"])
+        given = (detrended, self.status, state["scales"], shifts, precision, diagonal)
+        selection = (model.selection_means(state), self.field_precision())
+        for _ in range(_SWEEPS):
+            outliers = (float(state.get("outlier_share", 0.0)), float(state.get("outlier_tau2", 0.0)))
+            update_cells(*latent, *given, *outliers, *selection, self.rng)
+            if model.replicated:
+                counts, squares = self._outlier_sums()
+                size = (squares / state["scales"]).sum()
+                self._update_outlier_parameters(OUTLIER_NAMES, counts.sum(), self.panel.n_observed, size)
+        if model.replicated:
+            offsets = state["offsets"]
+            prior = self.algebra.precision_rows([model.persistent_kernel(state)])
+            cells = (residuals, solved, state["labels"], self.status, state["scales"], precision, diagonal)
+            share, variance = (float(state[name]) for name in STATION_OUTLIER_NAMES)
+            update_stations(state["persistent"], offsets, *cells, prior, share, variance, self.rng)
+            self._update_outlier_parameters(
+                STATION_OUTLIER_NAMES, np.sum(offsets != 0), len(offsets), offsets @ offsets
+            )
+
+    def _outlier_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """The number of each replicate's outliers, and the sum of their squares."""
+        outliers = self.state["outliers"]
+        return (outliers != 0).sum(axis=1), np.einsum("ti,ti->t", outliers, outliers)
+
+    def _update_outlier_parameters(
+        self, names: tuple[str, str], count: int, total: int, squares: float
+    ) -> None:
+        """Update their share and variance, given ``count`` outliers among ``total``, and their sum of squares."""
+        state = self.state
+        share, variance = names
+        if self.is_free(share):
+            a, b = self.priors.outlier_share
+            shapes = (a + count, b + total - count)
+            state[share] = float(betaincinv(*shapes, self._overrelaxed(betainc(*shapes, state[share]))))
+        if self.is_free(variance):
+            shape, scale = getattr(self.priors, variance)
+            shape += count / 2
+            scale += squares / 2
+            probability = self._overrelaxed(gammainc(shape, scale / state[variance]))
+            state[variance] = scale / float(gammaincinv(shape, probability))
+
+    def _overrelaxed(self, probability: float) -> float:
+        """A uniform value on the other side of one half (Adler 1981), which halves the time of a slow random walk."""
+        score = min(max(ndtri(probability), -_LARGEST_SCORE), _LARGEST_SCORE)
+        return ndtr(-_OVERRELAXATION * score + np.sqrt(1 - _OVERRELAXATION**2) * self.rng.standard_normal())
+
+    def update_trend(self) -> None:
+        """Draw the coefficients given the persistent field, then given its sum with their station-level part.
+
+        Interweaving the two (Yu and Meng 2011) mixes well whether that field is weak or strong.
+        """
+        state = self.state
+        design = self.panel.filled_design
+        covariances = [self.algebra.covariance(kernel) for kernel in self.kernels]
+        weights = 1 / state["scales"][:, None]
+        solved = np.array([covariance.solve(design) for covariance in covariances])
+        self._draw_coefficients(design, weights * solved, 0.0, 0.0)
+        if self.model.replicated:
+            level = self.panel.station_design.T
+            solved -= np.array([covariance.solve(level) for covariance in covariances])[:, :, None]
+            solved_level = self.algebra.covariance(self.model.persistent_kernel(state)).solve(level)
+            within = design - level[:, None]
+            change = self._draw_coefficients(
+                within, weights * solved, solved_level @ level.T, solved_level @ state["persistent"]
+            )
+            state["persistent"] -= change @ level
+
+    def _draw_coefficients(
+        self,
+        design: np.ndarray,
+        weighted: np.ndarray,
+        precision: np.ndarray | float,
+        score: np.ndarray | float,
+    ) -> np.ndarray:
+        """Regress the residuals on ``design``, and return the change.
+
+        ``weighted`` is the design times each regime's precision. The last two arguments are further terms.
+        """
+        state = self.state
+        residuals = state["residuals"]
+        count = len(design)
+        rows = design.reshape(count, -1)
+        weighted = weighted.reshape(len(residuals), count, -1)
+        prior_precision = self.priors.beta_std**-2
+        total = precision + weighted.sum(axis=0) @ rows.T + prior_precision * np.eye(count)
+        gradient = score + (weighted @ residuals.reshape(len(residuals), -1, 1)).sum(axis=0)[:, 0]
+        change = draw_canonical(total, gradient - prior_precision * state["beta"], self.rng)
+        state["beta"] = state["beta"] + change
+        residuals -= (change @ rows).reshape(design.shape[1:])
+        return change
+
+    def update_persistent(self) -> None:
+        """Update the persistent field's parameters with the field integrated out, then draw it."""
+        state = self.state
+        model = self.model
+        kernels = self.kernels
+        weights = 1 / state["scales"]
+        weight = float(weights.sum())
+        means = weights @ state["residuals"] / weight
+        log_likelihood = self.algebra.persistent_likelihood(kernels, weight, state["persistent"], means)
+        self.update_block(PERSISTENT_NAMES, lambda params: log_likelihood(model.persistent_kernel(params)))
+        prior = model.persistent_kernel(state)
+        score = weight * self.solved(means).sum(axis=0) - self.algebra.covariance(prior).solve(
+            state["persistent"]
+        )
+        change = self.algebra.persistent_change(prior, kernels, weight, score, self.rng)
+        state["persistent"] += change
+        state["residuals"] -= change
+
+    def update_covariances(self) -> None:
+        """Update each regime's parameters with the scales integrated out, which makes replicates multivariate t."""
+        for k in range(self.model.n_components):
+            names = [name for name in self.model.regime_names(k) if name in self.parameters]
+            if any(map(self.is_free, names)):
+                counts, squares = self._outlier_evidence()
+                for other, kernel in enumerate(self.kernels):
+                    counts = counts + len(self.panel.xy)
+                    if other != k:
+                        squares = squares + self.algebra.covariance(kernel).quadratic_forms(
+                            self.state["residuals"][other]
+                        )
+                self.update_block(names, partial(self._regime_log_likelihood, k, counts, squares))
+
+    def _regime_log_likelihood(
+        self, k: int, counts: np.ndarray, other_squares: np.ndarray, params: Mapping[str, float]
+    ) -> float:
+        covariance = self.algebra.evaluate(self.model.regime_kernel(k, params))
+        squares = other_squares + covariance.quadratic_forms(self.state["residuals"][k])
+        if not self.model.replicated:
+            return -0.5 * (len(squares) * covariance.log_det + float(squares.sum()))
+        df = params["df"]
+        return -0.5 * (len(squares) * covariance.log_det + float((df + counts) @ np.log(df + squares)))
+
+    def _outlier_evidence(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each replicate's outliers say about its scale: a count and a sum of standardised squares."""
+        counts, squares = self._outlier_sums()
+        return counts, squares / self.state.get("outlier_tau2", 1.0)
+
+    def update_scales_and_hidden(self) -> None:
+        """Draw the degrees of freedom, the scales and the hidden cells, each with the later ones integrated out."""
+        state = self.state
+        n_steps = len(state["scales"])
+        conditionals = []
+        squares = np.zeros(n_steps)
+        log_det = 0.0
+        for kernel, residuals, hidden in zip(self.kernels, state["residuals"], self.hidden(), strict=True):
+            covariance = self.algebra.covariance(kernel)
+            conditionals.append(self.algebra.condition(kernel, residuals, hidden, self.rng))
+            squares += covariance.quadratic_forms(conditionals[-1].mean)
+            log_det += n_steps * covariance.log_det + conditionals[-1].log_det
+        counts = self.panel.observed.sum(axis=1)
+        if self.model.replicated:
+            outlier_counts, outlier_squares = self._outlier_evidence()
+            self._update_scales(counts + outlier_counts, squares + outlier_squares)
+        scales = state["scales"]
+        state["residuals"] = np.array(
+            [mean + np.sqrt(scales)[:, None] * errors for mean, errors, _ in conditionals]
+        )
+        state["loglik"] = -0.5 * (log_det + (squares / scales + counts * np.log(2 * np.pi * scales)).sum())
+
+    def _update_scales(self, counts: np.ndarray, squares: np.ndarray) -> None:
+        state = self.state
+        prior_mean, prior_std = self.priors.log_df
+
+        def log_posterior(excess: float) -> float:
+            half = (LEAST_DF + excess) / 2
+            shapes = half + counts / 2
+            terms = (
+                half * np.log(half) - gammaln(half) + gammaln(shapes) - shapes * np.log(half + squares / 2)
+            )
+            return terms.sum() - 0.5 * ((np.log(excess) - prior_mean) / prior_std) ** 2
+
+        if self.is_free("df"):
+            start = np.array([state["df"] - LEAST_DF])
+            state["df"] = LEAST_DF + self.walk(log_posterior, start, [("df", (1,))] * _DF_STEPS)[0]
+        state["scales"] = (state["df"] + squares) / self.rng.chisquare(state["df"] + counts)
+
+    def update_block(
+        self, names: Sequence[str], log_likelihood: Callable[[Mapping[str, float]], float]
+    ) -> None:
+        """Random-walk Metropolis steps for the logarithms of those of ``names`` that are free."""
+        free = [name for name in names if self.is_free(name)]
+        if not free:
+            return
+        block = Block(free, self.params, log_likelihood, self.priors)
+        root = self._proposal_root(block)
+        point = block.start
+        density = block.log_posterior(point)
+        steps = self.rng.standard_normal((int(np.ceil(_STEPS_PER_PARAMETER * len(free))), len(free))) @ root.T
+        # The logarithm of a variance that may be near zero has a long tail, which the curvature does not show.
+        axes = np.eye(len(free))[[self.parameters[name].may_vanish for name in free]]
+        for step in (*steps, *(_WIDE_STEP * self.rng.standard_normal((len(axes), 1)) * axes)):
+            proposal = point + step
+            proposed = block.log_posterior(proposal)
+            if self.accept(proposed - density):
+                point = proposal
+                density = proposed
+        if point is not block.start:
+            self.state.update(block.values(point))
+
+    def _proposal_root(self, block: Block) -> np.ndarray:
+        """The root of a proposal's covariance, from the mean curvature that the warm-up has met."""
+        state = self.state
+        count_key, information_key, root_key = (
+            f"{key}_{block.names[0]}" for key in ("measured", "information", "root")
+        )
+        count = int(state.get(count_key, 0))
+        is_due = self.adaptation_rate and (count < _FIRST_CURVATURES or self.rng.random() < _CURVATURE_SHARE)
+        if root_key not in state or is_due:
+            weight = (
+                1.0
+                if count < _FIRST_CURVATURES
+                else max(1 / (count - _FIRST_CURVATURES + 2), _LEAST_CURVATURE_WEIGHT)
+            )
+            information = weight * block.derivatives()[2] + (1 - weight) * state.get(information_key, 0.0)
+            state[count_key] = count + 1
+            state[information_key] = information
+            state[root_key] = np.linalg.cholesky(
+                np.linalg.inv(information) * _OPTIMAL_SCALE**2 / len(information)
+            )
+        return state[root_key]

@@ -1,0 +1,216 @@
+"""The Gaussian process mixture: its sampler and predictions against exact answers, and its input."""
+
+from dataclasses import replace
+
+import geopandas as gpd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+import geomrf
+from geomrf import InputError, LimitError
+from geomrf.surfaces.stations.marginals import standard_marginals
+from geomrf.surfaces.stations.predictor import Targets
+from geomrf.surfaces.stations.query import pair_density
+from geomrf.surfaces.stations.transforms import Transform
+from tests.surfaces.conftest import fit_mixture, network
+from tests.surfaces.joint_mixture import VARIANTS, z_scores
+
+PARAMS = {"tau2": 0.2, "sigma2": 1.0, "range": 4e4, "replicate_sigma2": 2.0}
+PARAMS |= {"persistent_sigma2": 0.8, "persistent_range": 6e4, "station_sigma2": 0.5}
+PARAMS |= {"df": 1e9, "outlier_share": 0.0, "outlier_tau2": 1.0}
+PARAMS |= {"station_outlier_share": 0.0, "station_outlier_sigma2": 5.0}
+KINDS = [{"n_components": 3}, {"approximation": "vecchia"}]
+
+
+def covariance(rows):
+    """That of the Gaussian model with PARAMS."""
+    xy, day = rows.get_coordinates().to_numpy(), rows["date"].to_numpy()
+    distance = cdist(xy, xy)
+    own = PARAMS["replicate_sigma2"] + PARAMS["sigma2"] * np.exp(-distance / PARAMS["range"])
+    shared = PARAMS["persistent_sigma2"] * np.exp(-distance / PARAMS["persistent_range"])
+    shared += PARAMS["station_sigma2"] * (distance == 0)
+    return shared + own * (day[:, None] == day) + PARAMS["tau2"] * np.eye(len(xy))
+
+
+def simulated(rows, seed=0, **params):
+    model = geomrf.GaussianProcessMixture(replicate="date", covariates="heat")
+    params = {"intercept": -3, "heat": 0.1, **PARAMS, **params}
+    return rows.assign(value=model.sample(rows, params=params, random_state=seed)["sample_0"])
+
+
+@pytest.mark.parametrize("name", list(VARIANTS)[:4])
+def test_joint_distribution(name):
+    # Of 150 standard normal scores, one passes 4.2 in fewer than one run in 200.
+    scores = z_scores(VARIANTS[name], 1200)
+    assert scores.abs().max() < 4.2, scores.round(1).to_dict()
+
+
+@pytest.mark.parametrize("approximation", ["exact", "vecchia"])
+def test_with_known_parameters_the_fit_is_universal_kriging(approximation):
+    data = simulated(network(stations=14, days=5))
+    data = data[(data["station"] > 0) | (data["date"] == "2020-03-26")].drop(index=[3, 20, 21, 22, 40])
+    model = fit_mixture(data, covariates=["heat"], fixed=PARAMS, draws=400, approximation=approximation)
+    # New places and fitted stations, on fitted days and on a new one.
+    new = pd.concat([network(2, 6, seed=1).iloc[[0, 3, 10]], network(14, 6).iloc[[0, 1, 21, 70, 75]]])
+    both, n = pd.concat([data, new]), len(data)
+    design = np.column_stack([np.ones(len(both)), both["heat"]])
+    full = covariance(both) + 1e4 * design @ design.T
+    weights = np.linalg.solve(full[:n, :n], full[:n, n:])
+    std = np.sqrt(np.diag(full[n:, n:] - full[n:, :n] @ weights))
+    layer = model.predict_layer(new)
+    # A draw carries only part of the variance, and is nearly independent of the one before.
+    assert (np.abs(layer["prediction"] - data["value"].to_numpy() @ weights) < 4 * std / np.sqrt(400)).all()
+    assert layer["std"].to_numpy() == pytest.approx(std, rel=4 / np.sqrt(2 * 400))
+    solved = np.linalg.solve(covariance(data), design[:n])
+    cov = np.linalg.inv(design[:n].T @ solved)
+    assert (np.abs(model.params_[:2] - cov @ solved.T @ data["value"]) < 4 * model.mc_errors_[:2]).all()
+    assert model.std_errors_[:2].to_numpy() == pytest.approx(
+        np.sqrt(cov.diagonal()), rel=4 / np.sqrt(2 * 300)
+    )
+
+
+def test_one_replicate_is_plain_kriging():
+    data = simulated(network(stations=30, days=1)).drop(columns="date")
+    fixed = {"intercept": -1.0, "tau2": 0.2, "sigma2": 1.5, "range": 3e4}
+    model = fit_mixture(data, replicate=None, fixed=fixed)
+    raster = model.predict_layer(resolution=20_000).to_dataframe().dropna().reset_index()
+    xy, values = data.get_coordinates().to_numpy(), data["value"].to_numpy()
+    matrix, cross = (
+        1.5 * np.exp(-cdist(xy, xy) / 3e4) + 0.2 * np.eye(30),
+        1.5 * np.exp(-cdist(xy, raster[["x", "y"]]) / 3e4),
+    )
+    weights = np.linalg.solve(matrix, cross)
+    assert raster["prediction"].to_numpy() == pytest.approx(-1 + (values + 1) @ weights, abs=1e-4)
+    assert raster["std"].to_numpy() ** 2 == pytest.approx(1.7 - (weights * cross).sum(axis=0), abs=1e-4)
+    assert model.loglik_ == pytest.approx(stats.multivariate_normal.logpdf(values + 1, cov=matrix), abs=1e-3)
+    free = fit_mixture(data.assign(date="Monday"))
+    assert list(free.params_.index) == list(fixed) and free.predict(data).equals(
+        free.predict_layer()["prediction"]
+    )
+    assert len(free.plot().axes) == 7 and len(free.check(19).table) == 4
+    assert free.sample(data, params=free.params_)["sample_0"].notna().all()
+    plt.close("all")
+    with pytest.raises(InputError, match="no replicates"):
+        model.predict_layer(replicate="Monday")
+
+
+def test_cubes_and_single_rasters_need_no_name():
+    coords = {"day": [1, 2, 3], "y": [30.0, 20, 10], "x": [0.0, 10, 20, 30]}
+    cube = xr.DataArray(np.random.default_rng(0).normal(size=(3, 3, 4)), coords, name="value")
+    assert "df" in fit_mixture(cube, None, replicate=None).params_
+    one = cube.isel(day=0).where(lambda band: band < 1)
+    model = fit_mixture(one, None, replicate=None)
+    assert "df" not in model.params_ and model.predict(one).notnull().all()
+
+
+@pytest.mark.parametrize("options", KINDS)
+def test_mixtures_pair_densities_and_realisations_agree(options):
+    predictor = fit_mixture(network(stations=12), **options)._predictor
+    draw, rng, size = predictor.draws[0], np.random.default_rng(0), 500
+    typical = {name: 0.5 for name in draw.params if name.endswith(("2", "range"))}
+    draw = replace(
+        draw, params={**draw.params, **typical, "df": 7.0, "outlier_share": 0.2, "station_outlier_share": 0.3}
+    )
+    predictor = replace(predictor, draws=[draw] * 100)
+    places = predictor.stations[0] + np.array([[0, 0], [0.1, 0.05]])
+    rows = Targets(np.repeat(places, 2, axis=0), np.array([3, 10, 3, 10]), np.zeros((4, 1)))
+    samples = np.array([predictor.realise(draw, rows.xy, rows.steps, rng) for _ in range(size)])
+    uniform = standard_marginals(predictor.mixtures(rows), np.empty(0), samples.T).exceedance
+    assert min(stats.kstest(row, "uniform").pvalue for row in uniform) > 1e-4
+    grid = np.linspace(-12, 12, 81)
+    for j, count in enumerate((1, 60)):
+        pair = rows.take(np.array([j, j + 2]))
+        density = (
+            pair_density(replace(predictor, draws=[draw] * count), pair, np.array([grid, grid])) * 0.3**2
+        )
+        gap = (samples[:, j] - samples[:, j + 2]) ** 2
+        assert density.sum() == pytest.approx(1, abs=0.01)
+        # For a new replicate the density has a Monte Carlo error of its own, from 60 scales.
+        assert abs((density * np.subtract.outer(grid, grid) ** 2).sum() - gap.mean()) < 5 * stats.sem(gap)
+
+
+def test_simulation_from_parameters_has_the_moments_of_the_model():
+    rows = network(stations=2, days=2)
+    params = {"intercept": 0, **PARAMS, "df": 12.0, "outlier_share": 0.3, "outlier_tau2": 4.0}
+    params["station_outlier_share"] = 0.4
+    z = geomrf.GaussianProcessMixture(replicate="date").sample(rows, 3000, params=params, random_state=0)
+    z, same_day = z.filter(like="sample_").to_numpy(), np.kron(np.eye(2), np.ones((2, 2)))
+    gaussian = covariance(rows)
+    persistent = np.tile(gaussian[:2, 2:], (2, 2))
+    expected = persistent + 12 / 10 * same_day * (gaussian - persistent + 0.3 * 4 * np.eye(4))
+    expected += 0.4 * 5 * np.tile(np.eye(2), (2, 2))
+    products = z[:, None] * z
+    assert (np.abs(products.mean(axis=-1) - expected) < 4 * stats.sem(products, axis=-1)).all()
+
+
+@pytest.mark.filterwarnings("ignore::geomrf.FitWarning")
+@pytest.mark.parametrize("options", KINDS)
+def test_extended_parallel_and_stored_runs_equal_one_long_run(options, tmp_path):
+    data = network(stations=20, days=6).iloc[3:]
+    data["value"] = np.maximum(data["value"] - 10, 0)
+    whole = fit_mixture(data, chains=2, draws=12, **options)
+    fit_mixture(data, chains=2, draws=5, n_jobs=2, **options).save(tmp_path / "short.geomrf")
+    extended = geomrf.load(tmp_path / "short.geomrf").extend(7)
+    xr.testing.assert_identical(extended.posterior_, whole.posterior_)
+    assert extended.predict(data).equals(whole.predict(data))
+    assert len(whole.plot().axes) == 7
+    plt.close("all")
+
+
+def test_a_stored_model_keeps_its_transform(data, tmp_path, monkeypatch):
+    model = fit_mixture(data.assign(value=np.exp(data["value"])))
+    model.save(tmp_path / "model")
+    monkeypatch.setattr("geomrf.surfaces.stations.network.choose_transform", lambda *_: Transform())
+    loaded = geomrf.load(tmp_path / "model")
+    assert loaded.transform_ == "log" and loaded.predict(data).equals(model.predict(data))
+
+
+def test_a_wild_value_hardly_moves_the_map():
+    data = simulated(network(stations=20, days=8))
+    spoilt = data.assign(value=data["value"].mask(data.index == 5, 60))
+    clean, model = (fit_mixture(X, covariates=["heat"], warmup=60, draws=100) for X in (data, spoilt))
+    layer = clean.predict_layer()
+    assert (np.abs(model.predict(data) - layer["prediction"]) < 2 * layer["std"]).all()
+
+
+def test_point_estimates_recover_the_parameters_and_say_what_they_are():
+    truth = {"range": 1e4, "df": 8.0, "outlier_share": 0.05, "outlier_tau2": 6.0}
+    data = simulated(network(stations=501, days=12), **truth).sample(frac=0.9, random_state=0)
+    model = fit_mixture(data, covariates=["heat"], draws=20)
+    assert "Vecchia approximation" in str(model.summary()) and "point estimates" in str(model.summary())
+    assert model.std_errors_.dropna().index.tolist() == ["intercept", "heat", "df"]
+    assert model.conf_int().loc["tau2"].isna().all() and model.params_["heat"] == pytest.approx(0.1, abs=0.02)
+    # Twelve replicates say little about their common scale, but 5,000 values fix ratios to about a tenth.
+    assert model.params_["tau2"] / model.params_["sigma2"] == pytest.approx(0.2, rel=0.4)
+    assert model.params_["range"] == pytest.approx(1e4, rel=0.4)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"replicate": None}, InputError, "replicate='date'"),
+        ({"n_components": 0}, InputError, "n_components"),
+        ({"n_components": 5}, LimitError, "at most 4"),
+        ({"n_components": 2, "approximation": "vecchia"}, InputError, "needs n_components=1"),
+        ({"approximation": "fast"}, InputError, "approximation must be"),
+        ({"fixed": {"df": 2}}, InputError, "df"),
+        ({"fixed": [1]}, TypeError, "fixed must be a dict"),
+    ],
+)
+def test_bad_options_are_named(data, options, error, message):
+    with pytest.raises(error, match=message):
+        fit_mixture(data, **options)
+
+
+def test_limits():
+    with pytest.raises(LimitError, match="exact fit is 1,500"):
+        fit_mixture(network(stations=1501, days=1), n_components=2)
+    moving = network(stations=100, days=10)
+    moving.geometry = gpd.points_from_xy(moving.geometry.x + moving.index, moving.geometry.y, crs=moving.crs)
+    with pytest.raises(LimitError, match="same coordinates"):
+        fit_mixture(moving)

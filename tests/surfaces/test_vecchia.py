@@ -1,0 +1,53 @@
+"""Vecchia's approximation against dense matrices."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+
+from geomrf.surfaces.kriging.correlation import Kernel
+from geomrf.surfaces.kriging.vecchia import NEIGHBOURS, ConditioningSets
+from geomrf.surfaces.mixture.algebra import ExactAlgebra, VecchiaAlgebra
+
+KERNEL = Kernel(1.0, 0.3, 0.5, constant=0.5, nugget=0.1, noise=0.1)
+
+
+@given(st.integers(0, 1000), st.integers(3, NEIGHBOURS + 1), st.sampled_from([0.5, 1.5]))
+def test_few_places_are_exact(seed, n, smoothness):
+    rng = np.random.default_rng(seed)
+    xy, kernel = rng.integers(0, 6, (n, 2)) / 5, KERNEL._replace(smoothness=smoothness)
+    fields, hidden, places = rng.normal(size=(3, n)), rng.random((3, n)) < 0.4, rng.random((4, 2))
+    found = []
+    for algebra in (ExactAlgebra(xy), VecchiaAlgebra(xy)):
+        covariance, (weights, variance) = algebra.covariance(kernel), algebra.krige(kernel, places)
+        mean, _, log_det = algebra.condition(kernel, fields, hidden, rng)
+        parts = [
+            covariance.log_det,
+            covariance.solve(fields),
+            covariance.quadratic_forms(fields),
+            mean,
+            log_det,
+        ]
+        found.append(np.concatenate([np.ravel(part) for part in (*parts, weights @ fields.T, variance)]))
+    assert found[1] == pytest.approx(found[0], rel=1e-7, abs=1e-8)
+
+
+def test_neighbours_are_the_nearest_earlier_places():
+    xy = np.random.default_rng(0).random((300, 2))
+    sets = ConditioningSets(xy)
+    for position, (members, present) in enumerate(zip(sets.members, sets.present, strict=True)):
+        earlier = sets.order[:position]
+        nearest = earlier[np.argsort(cdist(xy[members[-1:]], xy[earlier])[0])[:NEIGHBOURS]]
+        assert members[present].tolist() == [*nearest, sets.order[position]]
+
+
+def test_many_places_lose_little():
+    rng = np.random.default_rng(0)
+    xy = rng.random((400, 2))
+    exact, approximate = ExactAlgebra(xy).covariance(KERNEL), VecchiaAlgebra(xy).covariance(KERNEL)
+    # Every conditional is exact, so the divergence is half the difference of the log-determinants.
+    assert np.vdot(approximate.precision.toarray(), exact.matrix) == pytest.approx(400)
+    assert 0 < (approximate.log_det - exact.log_det) / 2 < 0.02 * 400
+    squares = approximate.quadratic_forms(approximate.draw(50, rng))
+    assert abs(squares.mean() - 400) < 4 * np.sqrt(2 * 400 / 50)
