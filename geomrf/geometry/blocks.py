@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -42,11 +43,19 @@ class Blocks:
         """The numbers of blocks down and across."""
         return self._padded.numblocks[1:]
 
-    def apply(self, function: Callable[[np.ndarray], Any]) -> list[Any]:
-        """One pass over the raster on Dask's current scheduler, with a small result per block, row by row."""
+    def apply(self, function: Callable[..., Any], *, located: bool = False) -> list[Any]:
+        """One pass over the raster on Dask's current scheduler, with a small result per block, row by row.
+
+        With ``located``, the function also gets the row and column at which the block's halo begins.
+        """
         import dask
 
-        return compute([dask.delayed(function)(block) for block in self._padded.to_delayed().ravel()])
+        starts = [
+            (np.cumsum([0, *np.subtract(sizes[:-1], 2 * halo)]) - halo).tolist()
+            for sizes, halo in zip(self._padded.chunks[1:], self.depth, strict=True)
+        ]
+        pairs = zip(self._padded.to_delayed().ravel(), product(*starts), strict=True)
+        return compute([dask.delayed(function)(block, *[corner] * located) for block, corner in pairs])
 
     def load(self, number: int) -> np.ndarray:
         """One block, by its place in the results of `apply`."""

@@ -39,6 +39,7 @@ def maximise(
     *,
     precision: float = 0.025,
     max_sweeps: int = 20_000_000,
+    max_approach: float = np.inf,
     least_batch: int = 16,
     show: bool | str = False,
 ) -> MonteCarloFit:
@@ -46,7 +47,7 @@ def maximise(
     with progress_bar(show, "Monte Carlo likelihood", unit=" sweeps") as bar:
         # Importance sampling reaches about one standard error, so something else must bring it that close.
         search = Search(model, start, least_batch, max_sweeps, bar)
-        if not search.stage_one():
+        if not search.stage_one(max_approach):
             return search.give_up()
         batches = _FIRST_BATCHES
         for _ in range(_MOST_CYCLES):

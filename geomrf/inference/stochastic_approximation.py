@@ -61,18 +61,20 @@ def maximise(
     *,
     precision: float = 0.025,
     max_sweeps: int = 20_000_000,
+    max_approach: float = np.inf,
     least_batch: int = 16,
     show: bool | str = False,
 ) -> MonteCarloFit:
     """Find the maximum likelihood estimate to within ``precision`` standard errors of Monte Carlo error.
 
+    It gives up if it is near no maximum after ``max_approach`` sweeps, and stops after ``max_sweeps`` in all.
     Raise ``least_batch``, the sweeps per iteration, where a sweep is so cheap that Python's overhead counts.
     """
     with progress_bar(show, "Stochastic approximation", unit=" sweeps") as bar:
         search = Search(model, start, least_batch, max_sweeps, bar)
         # Next to an open limit the information is huge, and can make stage I stop far from the maximum.
         for _ in range(_MOST_RESTARTS):
-            if not search.stage_one():
+            if not search.stage_one(max_approach):
                 break
             if average := search.stage_two(precision):
                 return search.result(average, average.criterion <= precision**2)
@@ -132,8 +134,8 @@ class Search:
         self.batch *= 2
         self.noise = self.noise / 2
 
-    def stage_one(self) -> bool:
-        """Return whether the search reached the neighbourhood of a maximum."""
+    def stage_one(self, max_approach: float) -> bool:
+        """Return whether the search reached the neighbourhood of a maximum, and within ``max_approach`` sweeps."""
         bounds, width = self.model.bounds, len(self.theta)
         radius = 1.0  # Of the trust region, in units of the parameters' scale.
         step = np.zeros(width)
@@ -173,7 +175,7 @@ class Search:
                     return True
             elif far and k % _LAG_PERIOD == 0:
                 self.double_batch()  # A chain that lags behind the parameters makes them circle.
-            if self.sweeps > self.max_sweeps:
+            if self.sweeps > self.max_sweeps or (far and self.sweeps > max_approach):
                 break
         return False
 

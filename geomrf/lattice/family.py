@@ -60,6 +60,11 @@ class Chain(MarkovChain, Protocol):
         """States from which the chain might never reach its present one."""
         return []
 
+    @property
+    def slowdown(self) -> float:
+        """How many times the family's ``sweep_cost`` a sweep now takes, with any moves of many sites."""
+        return 1.0
+
 
 class Sampler(Protocol):
     """Gives a settled chain of the whole field, or of the latent values given the data."""

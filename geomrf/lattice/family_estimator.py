@@ -40,8 +40,9 @@ _SHARED_OPTIONS = """neighbors : "auto", "rook", "queen", "delaunay", DistanceBa
 _PSEUDOLIKELIHOOD_OPTIONS = """method : {"ml", "sa", "mcml", "mple"}
         Maximum likelihood by the best route, by stochastic approximation or by Monte Carlo likelihood; or
         maximum pseudo-likelihood, which is much quicker and less efficient.
-    errors : {"sandwich", "bootstrap"}
-        The standard errors of a pseudo-likelihood fit.
+    errors : {"sandwich", "blocks", "bootstrap"}
+        The standard errors of a pseudo-likelihood fit. Those from spatial blocks hold even if the model is wrong,
+        and replace the sandwich wherever it fails or the data contradict it.
     n_bootstrap : int
         The replicates of the bootstrap."""
 
@@ -83,7 +84,7 @@ class FamilyEstimator(LatticeEstimator):
     def _prepare(self, X: Any, y: Any) -> LatticeData | ChunkedData:
         options = self._fit_options(0)
         check_choice("method", options.method, self._methods)
-        check_choice("errors", options.errors, ("sandwich", "bootstrap"))
+        check_choice("errors", options.errors, ("sandwich", "blocks", "bootstrap"))
         check_count("n_bootstrap", options.n_bootstrap, 20)
         check_between("precision", options.precision, 0, 1)
         return super()._prepare(X, y)

@@ -2,6 +2,7 @@
 
 import functools
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,6 +150,7 @@ def test_an_estimate_on_the_boundary_is_the_independence_fit(method):
     assert found["exceedance"].values == pytest.approx(stats.beta.sf(0.4, a, b))
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit", "ignore:The rates of neighbours")
 def test_rates_near_one_mirror_those_near_zero():
     counties = geomrf.datasets.load_nc_sids()
     model = SpatialBetaBinomial(trials="BIR74", random_state=0)
@@ -157,6 +159,7 @@ def test_rates_near_one_mirror_those_near_zero():
     assert model.converged_ and np.all(np.abs(high - low[0]) < 4.5 * np.sqrt(2) * low[1])
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_a_field_smoother_than_the_model_warns_and_stays_in_its_phase():
     rng = np.random.default_rng(0)
     smooth = ndimage.gaussian_filter(rng.normal(size=(20, 20)), 3)
@@ -172,6 +175,7 @@ def test_a_field_smoother_than_the_model_warns_and_stays_in_its_phase():
 @pytest.mark.parametrize(
     ("hits", "message"), [([5, 5, 6, 4], "no more than binomial"), ([0, 20, 20, 0], "same outcome")]
 )
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_spreads_without_a_finite_estimate_warn(hits, message):
     layer = raster(hits=np.resize(hits, (9, 9)))
     with pytest.warns(FitWarning, match=message):
@@ -188,3 +192,39 @@ def test_results_do_not_depend_on_workers():
         for n in (1, 2)
     )
     assert one.params_.equals(two.params_)
+
+
+def test_errors_on_the_boundary_are_exact_and_the_intervals_agree():
+    layer = simulated_raster(
+        12, named((3, 3, 0.4, -1), "slope"), construction="matched", covariates=["slope"]
+    )
+    one, two = (
+        SpatialBetaBinomial(trials="trials", covariates=["slope"], random_state=seed).fit(layer, "hits")
+        for seed in (0, 1)
+    )
+    assert one.params_["eta"] == 0 and one.cov_params_.equals(two.cov_params_)
+    slope = layer["slope"].values.ravel()
+
+    def loglik(at):
+        mean = special.expit(np.log((at[0] + 1) / (at[1] + 1)) + at[2] * (slope - slope.mean()))
+        total = at[0] + at[1] + 2
+        return stats.betabinom.logpmf(
+            layer["hits"].values.ravel(), 30, total * mean, total * (1 - mean)
+        ).sum()
+
+    hessian = derivatives(loglik, one.params_.to_numpy()[:3], 1e-3)[1]
+    assert one.std_errors_[:3].to_numpy() == pytest.approx(np.diag(np.linalg.inv(-hessian)) ** 0.5, rel=1e-4)
+    for model in (one, forest_fit()):
+        assert model.conf_int().equals(model.conf_int(kind="wald"))
+
+
+def test_dependence_that_eta_cannot_show_warns():
+    """Rare events over sites with uneven numbers of neighbours."""
+    rng = np.random.default_rng(0)
+    xy = rng.random((170, 2))
+    cov = np.exp(-np.linalg.norm(xy[:, None] - xy, axis=2) / 0.15)
+    hits = rng.binomial(3000, special.expit(-6 + 0.4 * rng.multivariate_normal(np.zeros(170), cov)))
+    layer = gpd.GeoDataFrame({"hits": hits}, geometry=shapely.points(xy))
+    with pytest.warns(FitWarning) as caught:
+        SpatialBetaBinomial(trials=3000, random_state=0).fit(layer, "hits")
+    assert any("eta and its test show little of it" in str(one.message) for one in caught)

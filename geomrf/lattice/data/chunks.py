@@ -1,6 +1,6 @@
 """Lattice data that stay on disk: a chunked raster, read one block at a time."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -49,6 +49,8 @@ class Chunk(NamedTuple):
     data: LatticeData
     #: Which of its sites are not halo.
     core: np.ndarray
+    #: The row and column of the whole at which its halo begins.
+    corner: tuple[int, int] = (0, 0)
 
 
 class BlockReader(NamedTuple):
@@ -95,6 +97,8 @@ class ChunkedData:
     reader: BlockReader
     count: int
     description: str
+    #: The grid, as if all its cells were sites.
+    stencil: Stencil
     #: The block with the most pairs, for starting values. Up to a few million cells it has the limits of the
     #: parameters on all the sites; beyond that its own, which are a hair wider.
     pilot: LatticeData
@@ -104,11 +108,10 @@ class ChunkedData:
         """How each response is coded."""
         return self.reader.variables
 
-    def total(self, function: Callable[[Chunk], tuple]) -> list[Any]:
+    def total(self, function: Callable[[Chunk], Sequence]) -> list[Any]:
         """The sums over blocks of the arrays that ``function(chunk)`` returns. It must be picklable."""
-        parts = [
-            part for part in self.blocks.apply(partial(_on_block, self.reader, function)) if part is not None
-        ]
+        found = self.blocks.apply(partial(_on_block, self.reader, function), located=True)
+        parts = [part for part in found if part is not None]
         return [sum(terms) for terms in zip(*parts, strict=True)]
 
 
@@ -175,7 +178,7 @@ def read_chunked(X: Any, y: Any, spec: Spec) -> ChunkedData:
     description = (
         f"{grid_words(stencil)}, read in {len(surveys):,} blocks; {pairs:,} pairs, {islands:,} islands"
     )
-    return ChunkedData(sites, blocks, reader, count, description, pilot)
+    return ChunkedData(sites, blocks, reader, count, description, stencil, pilot)
 
 
 def lazy_results(
@@ -277,8 +280,10 @@ def _survey(
     )
 
 
-def _on_block(reader: BlockReader, function: Callable[[Chunk], tuple], block: np.ndarray) -> Any:
-    chunk = reader.read(block)
+def _on_block(
+    reader: BlockReader, function: Callable[[Chunk], Sequence], block: np.ndarray, corner: tuple[int, int]
+) -> Sequence | None:
+    chunk = reader.read(block)._replace(corner=corner)
     return function(chunk) if chunk.core.any() else None
 
 
@@ -288,7 +293,7 @@ def _results_of_block(
     count: int,
     block: np.ndarray,
 ) -> np.ndarray:
-    data, core = reader.read(block)
+    data, core, _ = reader.read(block)
     rows, columns = core_of(block, reader.depth)
     stack = np.full((count, rows.stop - rows.start, columns.stop - columns.start), np.nan)
     if core.any():

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 
+from geomrf._errors import InputError, recording, warn
 from geomrf.base import Estimate
 from geomrf.inference.fixed import Restriction, check_fixed
 from geomrf.lattice.data.chunks import ChunkedData
@@ -39,7 +41,29 @@ def _by_route(
     if options.method == "mple":
         return pseudolikelihood.fit(cast(HasPseudolikelihood, family), plane, options)
     own = family.fit(options) if isinstance(family, HasOwnFit) and plane.free.all() else None
-    return own or likelihood.fit(family, plane, options)
+    return own or likelihood.fit(family, plane, options, partial(_substitute, family, plane, options))
+
+
+def _substitute(family: Family, plane: Restriction, options: FitOptions) -> Estimate | None:
+    """The pseudo-likelihood estimate, for a fit by the best route whose chains have failed."""
+    if options.method != "ml" or not hasattr(family, "pseudolikelihood"):
+        return None
+    try:
+        with recording(silent=True):
+            estimate = pseudolikelihood.fit(
+                cast(HasPseudolikelihood, family), plane, options._replace(errors="blocks")
+            )
+    except InputError:  # Too few sites have all their neighbours observed.
+        return None
+    if not estimate.converged:
+        return None
+    warn(
+        "Maximum likelihood was given up, because the dependence is too strong for the sampler, as it is on many "
+        "maps of classes. These are pseudo-likelihood estimates, with errors from spatial blocks. They describe "
+        "each site given its neighbours; simulations from them may look unlike the map, and AIC does not apply. "
+        "SpatialGLM suits such maps, and method='mple' gives this fit at once."
+    )
+    return replace(estimate, method=f"{estimate.method}, in place of maximum likelihood")
 
 
 def restriction(family: Family, fixed: Mapping[str, float]) -> Restriction:

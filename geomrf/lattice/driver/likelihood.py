@@ -1,5 +1,7 @@
 """Maximum likelihood by simulation, for any family."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -18,24 +20,35 @@ _ENGINES = {
     "sa": (stochastic_approximation.maximise, "maximum likelihood by stochastic approximation"),
     "mcml": (monte_carlo_likelihood.maximise, "maximum likelihood by Monte Carlo likelihood"),
 }
-_FIT_WORK = 2e10  # In updates of one spin on a raster, each of which takes about half a nanosecond.
-_SWEEP_LIMITS = (20_000, 4_000_000)
 _DEFAULT_PRECISION = 0.025
-# Rough fits, which only compare maxima:
-_ROUGH_PRECISION = 0.2
+_FIT_WORK = 5e10  # In updates of one spin on a raster, each of which takes about half a nanosecond.
+_SWEEP_LIMITS = (30_000, 4_000_000)
+_APPROACH_SHARE = 0.2  # A search that is still far off after this share of its sweeps does not get there.
+_PATIENCE = 8  # An engine that was asked for by name gets this many times the sweeps.
+_MEETING_SWEEPS = (100, 600)
+# In standard errors:
+_ROUGH_PRECISION = 0.2  # Enough to compare maxima.
+_USABLE_PRECISION = 0.3  # Adds under 5% to the error of an estimate.
 _ROUGH_LOGLIK_ERROR = 0.3
 _FLAT = 20  # A standard error of this many times a parameter's scale says nothing.
 
 
-def fit(family: Family, plane: Restriction, options: FitOptions) -> Estimate:
-    """Choose a start, search from it, and judge the result."""
+def fit(
+    family: Family, plane: Restriction, options: FitOptions, substitute: Callable[[], Estimate | None]
+) -> Estimate:
+    """Choose a start, search from it, and judge the result. If the search fails, try the ``substitute``."""
     starts = family.starts()
     if (given := given_start(family, options)) is not None:
         starts = [given, *starts] if family.has_several_maxima else [given]
-    start = _best_start(family, [plane.lift(plane.project(theta)) for theta in starts], plane, options)
+    starts = [plane.lift(plane.project(theta)) for theta in starts]
+    start = starts[0] if len(starts) == 1 else _best_maximum(family, starts, plane, options)
+    if start is None and (estimate := substitute()):
+        return estimate
+    start = starts[0] if start is None else start
     simulator = Simulator(family, start, stream(options.seed, "fit"), options.n_jobs, plane)
     found = search(simulator, plane.project(start), options)
-    return as_estimate(simulator, found._replace(converged=judge(simulator, found)), options)
+    failure = find_failure(simulator, found)
+    return (failure and substitute()) or conclude(simulator, found, failure, options)
 
 
 def given_start(family: Family, options: FitOptions) -> np.ndarray | None:
@@ -49,69 +62,78 @@ def given_start(family: Family, options: FitOptions) -> np.ndarray | None:
 
 
 def search(simulator: Simulator, point: np.ndarray, options: FitOptions) -> MonteCarloFit:
-    """Run the engine that ``options`` asks for."""
+    """Run the engine that ``options`` ask for, on a budget that follows from the work and not from a clock."""
     family = simulator.family
+    sweeps = np.clip(_FIT_WORK / family.sweep_cost, *_SWEEP_LIMITS) / simulator.chain.slowdown
+    sweeps *= 1 if options.method == "ml" else _PATIENCE
     # A finer precision is allowed the sweeps that it needs.
-    allowance = max(1.0, (_DEFAULT_PRECISION / options.precision) ** 2)
+    allowance = max((_DEFAULT_PRECISION / options.precision) ** 2, 1.0)
     return _ENGINES.get(options.method, _ENGINES["sa"])[0](
         simulator,
         point,
         precision=options.precision,
-        max_sweeps=int(np.clip(_FIT_WORK / family.sweep_cost, *_SWEEP_LIMITS) * allowance),
+        max_sweeps=int(min(sweeps, _SWEEP_LIMITS[1]) * allowance),
+        max_approach=_APPROACH_SHARE * sweeps,
         least_batch=family.least_batch,
         show=options.progress,
     )
 
 
-def _best_start(
+def _best_maximum(
     family: Family, starts: list[np.ndarray], plane: Restriction, options: FitOptions
-) -> np.ndarray:
-    """The start that leads to the highest maximum."""
-    if len(starts) == 1:
-        return starts[0]
-    rng, heights = stream(options.seed, "starts"), []
+) -> np.ndarray | None:
+    """Roughly the highest maximum that the starts lead to; None if the family's most promising leads to none."""
+    rng, rough = stream(options.seed, "starts"), options._replace(method="ml", precision=_ROUGH_PRECISION)
+    best, height, error = None, -np.inf, 0.0
     for start in starts:
-        rough = stochastic_approximation.maximise(
-            Simulator(family, start, rng, options.n_jobs, plane),
-            plane.project(start),
-            precision=_ROUGH_PRECISION,
-            max_sweeps=_SWEEP_LIMITS[0],
-            show=options.progress,
-        )
-        theta = plane.lift(rough.theta)
-        heights.append(
-            log_likelihood(family, theta, rng, options.n_jobs, options.progress, _ROUGH_LOGLIK_ERROR)
-        )
-    # The first start keeps its place unless another is better by more than the noise.
-    values, errors = np.array(heights).T
-    values[0] += 2 * np.hypot(errors[0], errors.max()) + _ROUGH_LOGLIK_ERROR
-    return starts[np.argmax(values)]
+        found = search(Simulator(family, start, rng, options.n_jobs, plane), plane.project(start), rough)
+        if _precision(found) <= _USABLE_PRECISION:
+            theta = plane.lift(found.theta)
+            value, noise = log_likelihood(
+                family, theta, rng, options.n_jobs, options.progress, _ROUGH_LOGLIK_ERROR
+            )
+            # An earlier maximum keeps its place unless this one is higher by more than the noise.
+            if value > height + 2 * np.hypot(error, noise) + _ROUGH_LOGLIK_ERROR:
+                best, height, error = theta, value, noise
+        elif best is None and options.start is None:
+            break
+    return best
 
 
-def judge(simulator: Simulator, found: MonteCarloFit) -> bool:
-    """Warn about a doubtful search, and return whether it counts as converged."""
-    if not found.converged:
-        warn(
+def _precision(found: MonteCarloFit) -> float:
+    """The Monte Carlo error that a search reached, in standard errors."""
+    criterion = found.trace["criterion"][-1]
+    return float(np.sqrt(criterion)) if found.trace["stage"][-1] == 2 and criterion >= 0 else np.inf
+
+
+def find_failure(simulator: Simulator, found: MonteCarloFit) -> str:
+    """Why the result of a search cannot be used, or nothing."""
+    if not found.converged and _precision(found) > _USABLE_PRECISION:
+        return (
             f"The fit has not converged after {found.n_sweeps:,} sweeps. There may be no finite estimate, or the "
             "dependence may be too strong for the sampler. Look at plot(), and try covariates that explain the "
-            "large-scale pattern, or a coarser precision=."
+            "large-scale pattern, or SpatialGLM."
         )
-        return False
-    if not simulator.chains_meet(found.theta):
-        warn(
+    if not simulator.chains_meet(found.theta, int(np.clip(found.n_sweeps // 20, *_MEETING_SWEEPS))):
+        return (
             "The dependence is so strong that chains from different starts do not meet, so the estimate and its "
-            "errors may be wrong. Try covariates that explain the large-scale pattern."
+            "errors may be wrong. Try covariates that explain the large-scale pattern, or SpatialGLM."
         )
-        return False
-    if (flat := np.sqrt(np.diag(found.cov)) > _FLAT * simulator.bounds.scale).any():
-        names = np.array(simulator.family.names)[simulator.plane.free]
-        warn(f"The data say almost nothing about {name_some(names[flat])}.")
-    return True
+    return ""
 
 
-def as_estimate(simulator: Simulator, found: MonteCarloFit, options: FitOptions) -> Estimate:
-    """A Monte Carlo fit in the user's parameters, with its trace and its Monte Carlo errors."""
+def conclude(simulator: Simulator, found: MonteCarloFit, failure: str, options: FitOptions) -> Estimate:
+    """A search in the user's parameters, with its trace, its Monte Carlo errors and the warnings that it deserves."""
     family, plane = simulator.family, simulator.plane
+    if failure:
+        warn(failure)
+    elif not found.converged:
+        warn(
+            f"The chains mix slowly, so the fit stopped after {found.n_sweeps:,} sweeps with a Monte Carlo error of "
+            f"{_precision(found):.2g} standard errors. That is usable; method='sa' or a finer precision= runs on."
+        )
+    elif (flat := np.sqrt(np.diag(found.cov)) > _FLAT * simulator.bounds.scale).any():
+        warn(f"The data say almost nothing about {name_some(np.array(family.names)[plane.free][flat])}.")
     values, jacobian = in_user_units(family, plane, found.theta)
     trace = {key: found.trace[key] for key in ("stage", "sweeps", "criterion")}
     for key, suffix in (("theta", ""), ("average", ":average")):
@@ -121,7 +143,7 @@ def as_estimate(simulator: Simulator, found: MonteCarloFit, options: FitOptions)
             trace[f"{name}:value" if taken else name + suffix] = column
     words = _ENGINES.get(options.method, _ENGINES["sa"])[1]
     estimate = Estimate(
-        values, delta_method(found.cov, jacobian), words, found.converged, len(trace["stage"])
+        values, delta_method(found.cov, jacobian), words, found.converged and not failure, len(trace["stage"])
     )
     mc_errors = np.sqrt(np.diag(delta_method(found.mc_cov, jacobian)))
     return Details(mc_errors=mc_errors, trace=pd.DataFrame(trace)).added_to(estimate)

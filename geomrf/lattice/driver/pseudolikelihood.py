@@ -1,17 +1,19 @@
 """Maximum pseudo-likelihood, in memory or over the chunks of a raster, for any family that has one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from geomrf._errors import InputError, warn
 from geomrf.base import Estimate
+from geomrf.geometry.partitions import GraphBlocks, GridBlocks, spatial_blocks
 from geomrf.inference import newton
 from geomrf.inference.bootstrap import bootstrap
 from geomrf.inference.fixed import Restriction
 from geomrf.inference.newton import Expansion, Objective, Optimum
-from geomrf.inference.sandwich import sandwich
+from geomrf.inference.sandwich import ScoreSums, sandwich
 from geomrf.inference.tasks import progress_bar
 from geomrf.lattice.data.chunks import Chunk, ChunkedData
 from geomrf.lattice.data.reading import LatticeData
@@ -73,7 +75,9 @@ def fit(family: HasPseudolikelihood, plane: Restriction, options: FitOptions) ->
     independent = family.independent_fit()
     family.check_known()
     optimum = maximise(family, family.pseudolikelihood(), independent, plane)
-    return _estimate(family, plane, optimum, family.score_variance, options)
+    lattice, blocks = family.data.lattice, spatial_blocks(family.data.lattice)
+    sums = partial(_score_sums, family, blocks.tiles(lattice), None)
+    return _estimate(family, plane, optimum, blocks, sums, options)
 
 
 def fit_by_chunks(
@@ -82,13 +86,14 @@ def fit_by_chunks(
     """The same estimate from sums over chunks, in the parameters of the family of the ``pilot`` chunk."""
     with progress_bar(options.progress, "Reading the raster", unit=" passes") as bar:
 
-        def total(function: Callable[[Builder, np.ndarray, Chunk], tuple], theta: np.ndarray) -> list:
+        def total(function: Callable[[Builder, np.ndarray, Chunk], Sequence], theta: np.ndarray) -> list:
             bar.update()
             return data.total(partial(function, pilot.builder(), theta))
 
         start = _pilot_start(pilot, plane)
         optimum = maximise(pilot, lambda theta: Expansion(*total(_chunk_expansion, theta)), start, plane)
-        return _estimate(pilot, plane, optimum, lambda theta: total(_chunk_variance, theta)[0], options)
+        blocks = GridBlocks(data.stencil, data.count)
+        return _estimate(pilot, plane, optimum, blocks, partial(total, partial(_chunk_sums, blocks)), options)
 
 
 def _pilot_start(pilot: HasPseudolikelihood, plane: Restriction) -> np.ndarray:
@@ -107,36 +112,49 @@ def _chunk_expansion(build: Builder, theta: np.ndarray, chunk: Chunk) -> Expansi
     return build(chunk.data).pseudolikelihood(chunk.core)(theta)
 
 
-def _chunk_variance(build: Builder, theta: np.ndarray, chunk: Chunk) -> tuple[np.ndarray]:
-    return (build(chunk.data).score_variance(theta, chunk.core),)
+def _chunk_sums(blocks: GridBlocks, build: Builder, theta: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
+    return _score_sums(build(chunk.data), blocks.tiles(chunk.data.lattice, chunk.corner), chunk.core, theta)
+
+
+def _score_sums(
+    family: HasPseudolikelihood, tiles: sparse.csc_array, share: np.ndarray | None, theta: np.ndarray
+) -> list[np.ndarray]:
+    """The parts of `ScoreSums` that these sites hold."""
+    by_model, scores = family.score_variance(theta, share), family.scores(theta)
+    own = np.ones(len(scores)) if share is None else share
+    scores = scores if share is None else scores * share[:, None]
+    links = np.diff(family.data.lattice.matrix.indptr) @ own
+    return [by_model, scores.T @ scores, tiles @ scores, tiles @ own, links]
 
 
 def _estimate(
     family: HasPseudolikelihood,
     plane: Restriction,
     optimum: Optimum,
-    score_variance: Callable[[np.ndarray], np.ndarray],
+    blocks: GridBlocks | GraphBlocks,
+    score_sums: Callable[[np.ndarray], list[np.ndarray]],
     options: FitOptions,
 ) -> Estimate:
-    """The estimate at ``optimum``, with sandwich or bootstrap errors; the Hessian alone understates them."""
+    """The estimate at ``optimum``, with the errors that ``options`` ask for; the Hessian alone understates them."""
     params, jacobian = in_user_units(family, plane, optimum.theta)
     theta, errors, draws = plane.lift(optimum.theta), options.errors, None
-    cov = np.full_like(optimum.expansion.information, np.nan)
+    cov = np.where(np.outer(plane.free, plane.free), np.nan, 0.0)
     if not optimum.converged:
         warn(
             "The pseudo-likelihood has no maximum inside the parameter space, so there is no finite estimate: the "
             "neighbours or covariates predict the response perfectly (separation), or the dependence is at its "
             "limit. Try method='ml' or fewer covariates."
         )
-    elif errors == "sandwich":
-        cov = sandwich(optimum.expansion.information, plane.form(score_variance(theta)))
-        errors = "bootstrap" if np.isnan(cov).any() else errors
-    cov = newton.delta_method(cov, jacobian)
-    if (
-        optimum.converged
-        and errors == "bootstrap"
-        and (draws := _bootstrap(family, plane, theta, options)) is not None
-    ):
+    elif errors != "bootstrap":
+        by_model, by_site, by_tile, sizes, links = score_sums(theta)
+        sums = ScoreSums(
+            plane.form(by_model), plane.form(by_site), plane.project(by_tile), sizes, float(links)
+        )
+        cov, by_blocks = sandwich(
+            optimum.expansion.information, sums, blocks.partitions, by_blocks=errors == "blocks"
+        )
+        cov, errors = newton.delta_method(cov, jacobian), "spatial block" if by_blocks else errors
+    elif (draws := _bootstrap(family, plane, theta, options)) is not None:
         cov = np.atleast_2d(np.cov(draws.T)) * np.outer(plane.free, plane.free)
     words = f"maximum pseudo-likelihood, with {errors} errors"
     estimate = Estimate(params, cov, words, optimum.converged, optimum.n_iter)

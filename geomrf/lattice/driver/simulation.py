@@ -14,7 +14,6 @@ from geomrf.lattice.family import Family, Gradients, Path, Sampler
 # In updates of one spin on a raster, each of which takes about half a nanosecond:
 _WORK_FOR_THREADS = 2e6
 _PATH_WORK = 4e9
-_LEAST_MEETING_SWEEPS = 50
 _MEETING_SPREADS = 4  # Chains have met if their means are closer than this many of their joint spreads.
 
 
@@ -58,13 +57,12 @@ class Simulator:
             return self.family.observed_gradient(theta)
         return self.latent_chain.gradients(theta, n_sweeps)
 
-    def chains_meet(self, theta: np.ndarray) -> bool:
+    def chains_meet(self, theta: np.ndarray, length: int) -> bool:
         """Whether chains from distant states settle where the fit's own chain is, at this point of the plane."""
         chain = self.chain
         chain.gradients(self.plane.lift(theta), 1)
         if not (starts := chain.distant_states()):
             return True
-        length = max(chain.burn_in().length, _LEAST_MEETING_SWEEPS)
         own = chain.monitor(length)
         for start in starts:
             chain.state = start

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 Owner = TypeVar("Owner")
 
 _LEAST_SETTLING_SWEEPS = 4
+_CLUSTER_SLOWDOWN = 6.0
 _MOST_LOOKS = 8  # States of a batch that go into its rough mean.
 _SITES_FOR_ONE_LOOK = 50_000
 
@@ -231,6 +232,10 @@ class FieldChain(FieldSampler, Chain):
             rows.append(self.run((n_sweeps + look) // looks))
             total += self.state
         return np.concatenate(rows), total / looks
+
+    @property
+    def slowdown(self) -> float:
+        return _CLUSTER_SLOWDOWN if self.uses_cluster_updates else 1.0
 
     def distant_states(self) -> list[np.ndarray]:
         """All spins down and all spins up, where the field may have phases."""

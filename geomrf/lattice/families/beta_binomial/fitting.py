@@ -23,10 +23,36 @@ from geomrf.lattice.family import Family, FitOptions
 from geomrf.lattice.results import Details
 
 _PILOT_PRECISION = 0.05  # Of the stochastic approximation from which importance sampling starts.
+# Residuals are plainly dependent beyond these, in standard errors and as a correlation:
+_CLEAR_SCORE = 2.5
+_MARKED_CORRELATION = 0.05
+_LEAST_EVIDENCE = 0.25  # Under the model, the likelihood ratio statistic is about the square of that score.
 
 
 def fit(family: Family, coordinates: Coordinates, options: FitOptions) -> Estimate:
-    """Maximum likelihood by the route that ``options`` ask for."""
+    """Maximum likelihood by the route that ``options`` ask for, with a warning if it misses plain dependence."""
+    estimate = _by_route(family, coordinates, options)
+    moran, score = residual_correlation(coordinates.field, coordinates.independent.params)
+    eta, is_plain = estimate.params["eta"], score > _CLEAR_SCORE and moran > _MARKED_CORRELATION
+    least = _LEAST_EVIDENCE * score**2
+    if estimate.converged and is_plain and not eta**2 > least * estimate.cov[-1, -1]:
+        loglik = estimate.loglik or _loglik(family, estimate, options)[0]
+        if 2 * (loglik - coordinates.independent.loglik) < least:
+            warn(
+                f"The rates of neighbours are clearly dependent (the residuals' Moran's I is {moran:.2f} in size, "
+                f"{score:.1f} standard errors), but eta and its test show little of it. This field ties a site's mean "
+                "to its number of neighbours and is weak for rare events, so the rates are smoothed too little and "
+                "the errors are too small. Use SpatialGLM."
+            )
+    return estimate
+
+
+def _loglik(family: Family, estimate: Estimate, options: FitOptions) -> tuple[float, float]:
+    theta = family.from_user(estimate.params.to_numpy())
+    return log_likelihood(family, theta, stream(options.seed, "loglik"), options.n_jobs, options.progress)
+
+
+def _by_route(family: Family, coordinates: Coordinates, options: FitOptions) -> Estimate:
     field, independent = coordinates.field, coordinates.independent
     given = likelihood.given_start(family, options)
     if options.method == "mcml":
@@ -48,8 +74,7 @@ def fit(family: Family, coordinates: Coordinates, options: FitOptions) -> Estima
         return _without_dependence(coordinates, converged=True)
     estimate = _by_simulation(family, coordinates, given, options)
     if falls and estimate.loglik is None and estimate.params["eta"]:  # Two maxima: which is higher?
-        theta, rng = family.from_user(estimate.params.to_numpy()), stream(options.seed, "loglik")
-        loglik, error = log_likelihood(family, theta, rng, options.n_jobs, options.progress)
+        loglik, error = _loglik(family, estimate, options)
         estimate = Details(loglik_error=error).added_to(replace(estimate, loglik=loglik))
     beaten = falls and estimate.loglik is not None and estimate.loglik < independent.loglik
     if estimate.converged and not independent.binomial and (beaten or estimate.params["eta"] == 0):
@@ -99,14 +124,13 @@ def _by_simulation(
         known = found.cov if np.isnan(found.cov).any() else invert(invert(found.cov), free)
         found = found._replace(cov=np.where(free[:, None] & free, known, 0.0))
     if found.on_boundary[LOG_SUM]:
-        warn(
-            "The spread of the rates given their neighbours has no estimate inside its range, nor have the alphas."
-        )
-    converged = not found.on_boundary[LOG_SUM] and likelihood.judge(simulator, found)
-    if converged and found.theta[SHARE] >= 0.98 * most_share:
+        failure = "The spread of the rates given their neighbours has no estimate in its range, nor have the alphas."
+    else:
+        failure = likelihood.find_failure(simulator, found)
+    if not failure and found.theta[SHARE] >= 0.98 * most_share:
         warn(
             "The dependence is near the limit of what this model can express, so the standard errors are rough. The "
             "trend loses its meaning, and the rates are smoothed too little. Use SpatialGLM, or add covariates that "
             "explain the large-scale pattern."
         )
-    return likelihood.as_estimate(simulator, found._replace(converged=converged), options)
+    return likelihood.conclude(simulator, found, failure, options)

@@ -126,12 +126,19 @@ def fit_independence(field: BetaField) -> Independence:
     alphas = np.exp(theta[0]) * expit([theta[1], -theta[1]]) - 1
     params = np.concatenate([alphas, theta[2:] / field.design.scale[1:], [0.0]])
     loglik, _, information = exact_terms(field, params, seen)
-    cov = invert(information[:-1, :-1])
+    cov = np.full((len(params) - 1,) * 2, np.nan)
     if binomial:  # Only the odds are estimated, and their errors are those of logistic regression.
-        cov[:] = np.nan
         scale = field.design.scale[1:]
         cov[2:, 2:] = invert(_logistic_information(matrix, theta[1:], field.trials[seen]))[1:, 1:]
         cov[2:, 2:] /= np.outer(scale, scale)
+    else:  # With covariates the shapes are curved in the parameters, so the score is differenced.
+        steps = np.diag(1e-4 / np.sqrt(np.abs(np.diag(information)[:-1])))
+        ends = [
+            [exact_terms(field, params + sign * np.append(step, 0), seen).gradient[:-1] for step in steps]
+            for sign in (-1, 1)
+        ]
+        observed = (np.array(ends[0]) - ends[1]) / (2 * np.diag(steps)[:, None])
+        cov = invert((observed + observed.T) / 2)
     return Independence(params, cov, loglik, binomial)
 
 

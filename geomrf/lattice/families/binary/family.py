@@ -20,7 +20,7 @@ from geomrf.inference.newton import Expansion, Objective, ParameterBounds
 from geomrf.inference.sandwich import score_covariance
 from geomrf.lattice.driver.pseudolikelihood import climb, maximise
 from geomrf.lattice.families.binary import pseudolikelihood
-from geomrf.lattice.families.binary.bound import check_standard_bound
+from geomrf.lattice.families.binary.bound import check_prevalence, check_standard_bound
 from geomrf.lattice.families.pairwise import Derivatives, PairwiseFamily, remember_last, response_layers
 from geomrf.lattice.family import Sampler
 from geomrf.lattice.samplers.energy import SPINS, Energy
@@ -98,7 +98,8 @@ class BinaryFamily(PairwiseFamily):
         if self.centred:
             degree = self.lattice.typical_degree
             name = name if self.lattice.n_classes == 1 else f"The mean {name}"
-            check_standard_bound(self.trend(theta), self.strength(theta) / degree, degree, name)
+            if not check_standard_bound(self.trend(theta), self.strength(theta) / degree, degree, name):
+                check_prevalence(self.trend(theta), self.y)
 
     # The joint distribution.
 

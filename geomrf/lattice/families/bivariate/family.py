@@ -265,20 +265,22 @@ class BivariateFamily(PairwiseFamily):
         z = self.gaussian.matrix @ beta_z + np.exp(log_variance / 2) * state[GAUSSIANS]
         return self._objective((state[SPINS] + 1) / 2, z, self.used)
 
-    def scores(self, theta: np.ndarray, used: np.ndarray | None = None) -> np.ndarray:
+    def _scores(self, theta: np.ndarray, used: np.ndarray) -> np.ndarray:
         scores = np.zeros((len(self.lattice), len(theta)))
-        y, z, _, _ = self._arrays
-        self._objective(y, z, self.used if used is None else used, scores)(theta)
+        self._objective(self._arrays[0], self._arrays[1], used, scores)(theta)
         return scores
+
+    @remember_last
+    def scores(self, theta: np.ndarray) -> np.ndarray:
+        return self._scores(theta, self.used)
 
     def score_variance(self, theta: np.ndarray, share: np.ndarray | None = None) -> np.ndarray:
         """A binary score is uncorrelated with the Gaussian scores of other sites."""
-        binary = self.scores(theta, self.used & [[True], [False]])
-        cross = binary.T @ self.scores(
-            theta, self.used & [[False], [True]] & (True if share is None else share)
-        )
+        binary = self._scores(theta, self.used & [[True], [False]])
+        own = binary if share is None else binary * share[:, None]
+        cross = own.T @ self.scores(theta) - own.T @ binary
         variance = score_covariance(binary, self.lattice.matrix, share) + cross + cross.T
-        del binary
+        del binary, own
         weights, x_z = self.lattice.matrix, self.gaussian.matrix
         kappa, beta_z = self.binary.trend(self.split(theta)[0]), slice(self.at_eta_y + 1, ETA_Z)
         slopes = np.zeros((len(kappa), len(theta)))  # Of each site's conditional mean.
