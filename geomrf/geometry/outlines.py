@@ -9,6 +9,7 @@ from geomrf._errors import DataWarning, LimitError, warn
 MOST_VERTICES = 200_000
 #: How far an outline may be moved, as shares of its extent. The first is what rounding may do anyway.
 _TOLERANCES = (1e-6, 1e-5, 1e-4)
+_LONGEST_OUTLINE = 1000  # Extents. Indexing an outline takes time in proportion to its length.
 _MOST_HOLES = 500  # The time to triangulate a polygon grows with the square of their number.
 _RUN = 500  # Vertices that are simplified together.
 
@@ -22,12 +23,13 @@ def thinned(parts: np.ndarray) -> tuple[np.ndarray, float]:
     rings, owners = shapely.get_rings(parts, return_index=True)
     shells = np.diff(owners, prepend=-1) > 0
     corners, ring = shapely.get_coordinates(rings, return_index=True)
+    short = shapely.length(rings).sum() < _LONGEST_OUTLINE * extent
     for tolerance in _TOLERANCES:
         kept = _simplified(corners, ring, tolerance * extent)
         whole = np.bincount(ring[kept], minlength=len(rings)) > 3
         whole &= whole[shells][owners]
         kept &= whole[ring]
-        if 0 < kept.sum() <= MOST_VERTICES / 2:  # What is left is all jagged, and so slower.
+        if short and 0 < kept.sum() <= MOST_VERTICES / 2:  # What is left is all jagged, and so slower.
             break
     else:
         raise LimitError(
