@@ -1,5 +1,7 @@
 """Tilted moments, the marginal likelihood, its derivatives and the posterior against independent values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +10,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 from geomrf.inference.latent import LatentModel, LerouxField, covariance, likelihoods, maximize, propagate
+from geomrf.inference.latent.information import small_sample_terms
 from geomrf.inference.latent.marginal import evaluate
 from tests.latent.exact import (
     DISPERSION,
@@ -143,3 +146,30 @@ def test_the_maximum_and_its_errors_match_a_dense_fit():
     assert found.converged
     assert np.abs((point - best.x) / errors).max() < 0.02
     np.testing.assert_allclose(np.sqrt(np.diag(covariance(found))), errors, rtol=0.03)
+
+
+@pytest.mark.parametrize("field", ["bym2", "matern"])
+def test_the_corrections_for_estimating_theta_have_the_right_slopes(field):
+    model, theta = small_model("gaussian", field)
+    posterior = propagate(model, theta).posterior
+    step = 1e-6
+    moved = [
+        propagate(model, theta + shift, beta=posterior.beta).posterior for shift in step * np.eye(len(theta))
+    ]
+    differences = np.array([other.trend.gram - posterior.trend.gram for other in moved]) / step
+    np.testing.assert_allclose(posterior.information_slopes(), differences, rtol=1e-3, atol=1e-4)
+    slopes = np.array([other.mean - posterior.mean for other in moved]) / step
+    added = posterior.total_variance(np.diag([0, 0, *[0.01] * len(theta)])) - posterior.variance
+    np.testing.assert_allclose(added, 2 * 0.01 * np.sum(slopes**2, axis=0), rtol=1e-2, atol=1e-7)
+
+
+def test_independent_measurements_get_students_interval():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(30), rng.normal(size=30)])
+    model = LatentModel(
+        LerouxField(rook(5, 6)), likelihoods.gaussian, rng.normal(size=30), np.ones(30), design
+    )
+    posterior = propagate(replace(model, dispersion=DISPERSION), np.array([-13.0, 0.0, 0.0])).posterior
+    factors, degrees = small_sample_terms(posterior, np.diag([0, 0, 2 / 30]), np.eye(2))
+    np.testing.assert_allclose(factors**2, 1 + 2 / 30, rtol=1e-4)
+    np.testing.assert_allclose(degrees, 30, rtol=1e-4)

@@ -107,3 +107,22 @@ def test_a_tile_without_data_gets_the_prior():
     )
     np.testing.assert_allclose(marginals.mean, 0.7)
     np.testing.assert_allclose(marginals.total_variance, 3, rtol=0.06)
+
+
+@pytest.mark.parametrize("zeros_in_windows", [False, True])
+def test_a_class_that_the_windows_miss_gets_its_coefficient_from_the_tiles(zeros_in_windows, monkeypatch):
+    stack = scene((48, 48), [0.3, 4, 1, 0], POISSON)
+    stack[0] = np.random.default_rng(1).poisson(np.exp(np.log(stack[0] + 1) - 0.5 * stack[3] - 1))
+    stack[3] = 0
+    stack[3, 40:, 40:] = 1
+    stack[0, 40:, 40:] += 5
+    if (
+        zeros_in_windows
+    ):  # There the class has only zeros, which sends its coefficient towards minus infinity.
+        stack[[0, 3], 3, 3:6] = [[0], [1]]
+    whole = fit_raster(POISSON, stack)
+    monkeypatch.setattr(rasters, "OTHER_SIZES", SMALL)
+    monkeypatch.setattr(rasters, "spread_windows", lambda stack, side, count: [stack[:, :36, :36]])
+    fit = fit_raster(POISSON, stack)
+    assert fit.converged
+    assert fit.beta[1] == pytest.approx(whole.beta[1], abs=2 * np.sqrt(whole.covariance[1, 1]))

@@ -52,10 +52,12 @@ WINDOWS = 4
 # A search on more cells than this starts from a fit to windows of this side.
 PILOT_CELLS = 60_000
 PILOT_SIDE = 64
-# Beta takes Newton steps on all the cells until one moves no coefficient by more than this share of the field's
-# standard deviation (or of one, if that is larger). The error after a step is of the order of its square.
-BETA_STEP = 0.1
-MOST_BETA_STEPS = 6
+# Beta takes Newton steps on all the cells until one moves no linear predictor by more than the first number, and
+# none moves it by more than the second. The unit is the field's standard deviation, or one if that is larger. The
+# error after a step is of the order of its square.
+LAST_BETA_STEP = 0.3
+LONGEST_BETA_STEP = 3.0
+MOST_BETA_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -186,20 +188,30 @@ def _tile_marginals(
     return np.where(outside, np.nan, np.reshape(marginals, (-1, *outside.shape)))
 
 
+class _Expansion(NamedTuple):
+    """A tile's log-likelihood about a value of beta."""
+
+    loglik: float
+    score: np.ndarray
+    information: np.ndarray
+    #: The largest absolute value in each column of the design.
+    extents: np.ndarray
+    converged: bool
+
+
 def _tile_expansion(
     model: RasterModel, shape: tuple[int, int], theta: np.ndarray, beta: np.ndarray, block: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, int]:
-    """A tile's log-likelihood, its score and information in beta, and whether its sweeps failed to converge."""
+) -> _Expansion | None:
     if not _observed(block).any():
-        return 0.0, np.zeros(len(beta)), np.zeros((len(beta), len(beta))), 0
+        return None
     tile = model.on([padded(block, shape)], _tile_field(model, shape))
     approximation = propagate(tile, theta, beta=beta)
-    loglik = log_likelihood(approximation, tile.field.prior(tile.split(theta)[0]))
-    return (
-        loglik,
+    return _Expansion(
+        log_likelihood(approximation, tile.field.prior(tile.split(theta)[0])),
         approximation.posterior.score,
         approximation.posterior.trend.gram,
-        not approximation.converged,
+        np.abs(tile.design[tile.observed]).max(axis=0),
+        approximation.converged,
     )
 
 
@@ -207,21 +219,22 @@ def _with_beta_from_all(fit: RasterFit, stack: Any, tiling: Tiling, run: Run) ->
     theta = fit.found.at.theta
     beta = fit.beta
     spread = max(1.0, float(np.exp(theta[0] / 2)))
+    exact = fit.model.log_density is gaussian
     for _ in range(MOST_BETA_STEPS):
-        parts = apply(
-            partial(_tile_expansion, fit.model, tiling.shape, theta, beta), stack, tiling.windows, run
-        )
-        loglik, score, information, failures = (sum(part) for part in zip(*parts, strict=True))
+        work = partial(_tile_expansion, fit.model, tiling.shape, theta, beta)
+        parts = [part for part in apply(work, stack, tiling.windows, run) if part is not None]
+        score = sum(part.score for part in parts)
+        information = sum(part.information for part in parts)
         beta_covariance = np.linalg.inv(information + BETA_RIDGE * np.eye(len(beta)))
         step = beta_covariance @ score
+        reach = 0.0 if exact else np.abs(step) @ np.max([part.extents for part in parts], axis=0) / spread
+        step *= LONGEST_BETA_STEP / max(reach, LONGEST_BETA_STEP)
         beta = beta + step
-        settled = fit.model.log_density is gaussian or np.abs(step).max() < BETA_STEP * spread
-        if settled:
+        if reach < LAST_BETA_STEP:
             break
     _tile_field.cache_clear()
     matrix = fit.covariance.copy()
     matrix[: len(beta), : len(beta)] += beta_covariance - fit.found.at.beta_covariance
-    converged = bool(fit.converged and settled and not failures)
-    return RasterFit(
-        fit.model, fit.found, beta, matrix, float(loglik + score @ step / 2), converged, len(parts)
-    )
+    loglik = float(sum(part.loglik for part in parts) + score @ step / 2)
+    converged = bool(fit.converged and reach < LAST_BETA_STEP and all(part.converged for part in parts))
+    return RasterFit(fit.model, fit.found, beta, matrix, loglik, converged, len(tiling.windows))
