@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from geomrf.inference.latent.fields import jacobian
+from geomrf.inference.latent.likelihoods import probit
 from geomrf.inference.latent.marginal import Evaluation, evaluate
 from geomrf.inference.latent.model import LatentModel
 from geomrf.inference.latent.posterior import Posterior, SiteTerms
@@ -110,10 +111,9 @@ def maximize(
             )
         steps += 1
         step, promised = _newton_step(current.gradient[free], curvature, np.clip(room, -radius, radius))
+        theta = _moved(model, current.theta, free, step)
         try:
-            trial = evaluate(
-                model, _moved(model, current.theta, free, step), current.terms, min(wanted, loosest)
-            )
+            trial = evaluate(model, theta, _carried(model, current, theta), min(wanted, loosest))
         except np.linalg.LinAlgError:
             radius = np.abs(step).max() / 4
             continue
@@ -150,6 +150,17 @@ def _moved(model: LatentModel, theta: np.ndarray, free: np.ndarray, step: np.nda
     aim = model.straightened(theta) + jacobian(model.straightened, theta) @ (moved - theta)
     inside = free & (lower + SHORTEST_STEP < moved) & (moved < upper - SHORTEST_STEP)
     return np.clip(moved + inside * (aim - model.straightened(moved)), lower, upper)
+
+
+def _carried(model: LatentModel, at: Evaluation, theta: np.ndarray) -> SiteTerms:
+    """The terms from which to start at a new theta.
+
+    Presence shows only the sign of the field plus noise, so its terms follow the scale of that sum between sites.
+    """
+    if model.log_density is not probit:
+        return at.terms
+    before, after = (1 + np.exp(model.straightened(point)[0]) for point in (at.theta, theta))
+    return SiteTerms(at.terms.precision * before / after, at.terms.shift * np.sqrt(before / after))
 
 
 def _straightened(model: LatentModel, at: Evaluation, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ MOST_SWEEPS = 100
 # The earlier sweeps from which the next terms are extrapolated.
 MEMORY = 5
 # The share of each update that is taken at first. It is halved whenever the mismatch grows severalfold.
-FIRST_DAMPING = 0.9
+FIRST_DAMPING = 1.0
 LEAST_DAMPING = 0.1
 MOST_GROWTH = 4.0
 # The mismatch per site that is ample for a map: a thousandth of a standard deviation.

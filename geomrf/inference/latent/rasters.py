@@ -47,7 +47,7 @@ class Sizes(NamedTuple):
 
 # A grid of 400 x 400 takes about 1.2 GB. Other families need ten factors where Gaussian data need one.
 GAUSSIAN_SIZES = Sizes(whole=160_000, window=160, tile=320, overlap=80)
-OTHER_SIZES = Sizes(whole=50_000, window=100, tile=200, overlap=40)
+OTHER_SIZES = Sizes(whole=50_000, window=90, tile=200, overlap=40)
 WINDOWS = 4
 # A search on more cells than this starts from a fit to windows of this side.
 PILOT_CELLS = 60_000
