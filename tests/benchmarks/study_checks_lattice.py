@@ -93,10 +93,10 @@ def cost(model, side=1000):
     return seconds(lambda: model.fit(X, "y")), seconds(lambda: model._quick_statistics(stream(0)))
 
 
-def main(count=100):
+def main(count=100, first=0):
     warnings.simplefilter("ignore")
     print(f"| Model and data ({count} sets) | `fit` warns, % | `check(99)` fails, % |\n| --- | --- | --- |")
-    for name, replicate in designs().items():
+    for name, replicate in list(designs().items())[first:]:
         alarms = failures = 0
         for seed in range(count):
             model, X, y = replicate(stream(seed, name))
