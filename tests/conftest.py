@@ -32,3 +32,17 @@ def reference():
         return pd.read_csv(folder / name)
 
     return read
+
+
+@pytest.fixture(autouse=True)
+def example_family(request):
+    """Name the manual's new family in geomrf, as its last step says, for the tests of its case."""
+    case = getattr(request.node, "callspec", None) and request.node.callspec.params.get("case")
+    with pytest.MonkeyPatch.context() as patch:
+        if getattr(case, "name", None) == "AutoBinomial":
+            import geomrf
+            from docs.new_family import AutoBinomial
+
+            patch.setattr(geomrf, "AutoBinomial", AutoBinomial, raising=False)
+            patch.setattr(geomrf, "__all__", [*geomrf.__all__, "AutoBinomial"])
+        yield

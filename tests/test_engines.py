@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, optimize, special
 
 from geomrf.inference import chains, monte_carlo_likelihood, stochastic_approximation
+from geomrf.inference.burn_in import burn_in
 from geomrf.inference.newton import ParameterBounds
 from geomrf.inference.path_sampling import integrate_path
 from geomrf.inference.simulation import Draws
@@ -129,6 +130,20 @@ def test_an_estimate_on_a_limit(maximise):
 @pytest.mark.parametrize("maximise", ENGINES)
 def test_a_maximum_at_infinity_is_not_converged(maximise):
     assert not maximise(Counts([1000]), np.zeros(1), max_sweeps=200_000).converged
+
+
+def test_burn_in_follows_the_correlation_time_and_ends_at_once_for_a_constant():
+    rng, state = np.random.default_rng(0), [50.0]
+
+    def autoregression(count):
+        for _ in range(count):
+            state.append(0.95 * state[-1] + rng.standard_normal())
+        return np.array(state[-count:])[:, None]
+
+    mixing = burn_in(autoregression)
+    assert mixing.settled and 50 * 0.95**mixing.length < 1e-3
+    assert burn_in(lambda count: np.full((count, 1), 0.1)) == (45, 1.0, True)
+    assert not burn_in(lambda count: np.arange(float(count))[:, None]).settled
 
 
 def test_path_sampling_matches_quadrature():

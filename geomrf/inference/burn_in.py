@@ -28,7 +28,8 @@ class Mixing(NamedTuple):
 
 def correlation_times(rows: np.ndarray, most: float = np.inf) -> np.ndarray:
     """The integrated autocorrelation time of each column, as if it were autoregressive of order one."""
-    centred = rows - rows.mean(axis=0)
+    centred = rows - rows[0]  # So that a constant column is exactly zero, and not a constant rounding error.
+    centred = centred - centred.mean(axis=0)
     lagged = np.sum(centred[1:] * centred[:-1], axis=0) / np.maximum(np.sum(centred**2, axis=0), 1e-300)
     lagged = np.maximum(lagged, 0)
     return np.minimum((1 + lagged) / (1 - lagged), most)

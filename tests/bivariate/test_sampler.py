@@ -3,8 +3,11 @@ import pytest
 from scipy import stats
 
 import geomrf
+from geomrf.lattice.data.reading import read_template
+from geomrf.lattice.families.bivariate.family import BivariateFamily
 from geomrf.lattice.samplers.chain import FieldSampler
 from tests.bivariate.exact import COVARIATES, Exact, parameters, simulated, small_graph, template
+from tests.layers import grid_weights, raster
 
 TABLE, WEIGHTS, GRAPH = small_graph()
 LIMIT = 1 / np.linalg.eigvalsh(WEIGHTS)[-1]
@@ -57,6 +60,30 @@ def test_chain_has_the_exact_first_and_second_moments(regime):
     np.testing.assert_allclose(measured[:, :4], np.sum(own, axis=2).T, atol=1e-9)
 
 
+@pytest.mark.parametrize("regime", ["weak", "mixed signs"])
+def test_the_raster_sampler_has_the_exact_moments_and_a_planted_error_is_seen(regime):
+    mask, rng = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]], bool), np.random.default_rng(2)
+    layer = raster(
+        **{
+            name: np.where(mask, TABLE[name].to_numpy()[np.cumsum(mask).reshape(3, 3) - 1], np.nan)
+            for name in "ab"
+        }
+    )
+    family = BivariateFamily(read_template(layer, geomrf.BivariateMRF(**COVARIATES)._spec))
+    params = REGIMES[regime]
+    theta = family.from_user(np.array(list(params.values())))
+    chain = family.chain(theta, rng)
+    chain.burn_in()
+    chain.watch(np.eye(14).reshape(-1, 2, 7))
+    state = chain.run(40_000)[:, 4:].reshape(-1, 2, 7).swapaxes(0, 1)
+    found = products(*family.realise(theta, state, rng).values())
+    assert_means(found, exact_products(Exact(TABLE, grid_weights(mask), params)))
+    with pytest.raises(AssertionError):
+        assert_means(
+            found, exact_products(Exact(TABLE, grid_weights(mask), params | {"rho": 1.2 * params["rho"]}))
+        )
+
+
 @pytest.mark.parametrize(("regime", "count"), [("weak", 4000), ("two phases", 1000)])
 def test_samples_are_independent_draws_from_the_exact_distribution(regime, count):
     exact, model = Exact(TABLE, WEIGHTS, REGIMES[regime]), geomrf.BivariateMRF(neighbors=GRAPH, **COVARIATES)
@@ -71,9 +98,9 @@ def test_samples_are_independent_draws_from_the_exact_distribution(regime, count
 
 
 def test_both_phases_appear_on_a_grid_where_single_sites_never_cross():
-    raster = simulated((16, 16))
+    grid = simulated((16, 16))
     params = parameters(eta_y=0.9, eta_z=0.24, rho=0.6, sigma2=1, binary=(0.0,), gaussian=(0.0,))
-    layer = geomrf.BivariateMRF().sample(raster, 60, params=params, random_state=0)
+    layer = geomrf.BivariateMRF().sample(grid, 60, params=params, random_state=0)
     shares = np.array([float(layer[f"binary_sample_{number}"].mean()) for number in range(60)])
     assert np.all(np.abs(shares - 0.5) > 0.3)
     assert stats.binomtest(int(np.sum(shares > 0.5)), 60).pvalue > 0.001

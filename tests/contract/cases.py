@@ -127,16 +127,20 @@ CASES = [
     ),
 ]  # fmt: skip
 BY_NAME = {case.name: case for case in CASES}
+#: The family that docs/development.md adds. tests/conftest.py makes it public while its tests run.
+EXAMPLE = Case(
+    "AutoBinomial", "lattice", plots, "hits", {"trials": "trials", "precision": 0.2}, ("covariates",), 0.2
+)
 
 
 @cache
 def _fitted(name):
-    return BY_NAME[name].fit()
+    return BY_NAME.get(name, EXAMPLE).fit()
 
 
 def each(*kinds, where=lambda case: True):
     """Run a test for the cases of these kinds; by default for all."""
-    chosen = [case for case in CASES if (not kinds or case.kind in kinds) and where(case)]
+    chosen = [case for case in [*CASES, EXAMPLE] if (not kinds or case.kind in kinds) and where(case)]
     return pytest.mark.parametrize("case", chosen, ids=lambda case: case.name)
 
 
