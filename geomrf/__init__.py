@@ -16,6 +16,8 @@ _HOMES = {
     "BivariateMRF": "lattice.families.bivariate.estimator",
     "SpatialBetaBinomial": "lattice.families.beta_binomial.estimator",
     "SpatialGLM": "lattice.families.glm.estimator",
+    "Potts": "lattice.families.potts.estimator",
+    "HiddenPotts": "lattice.families.potts.hidden.estimator",
     "PoissonProcess": "points.poisson.estimator",
     "CoxProcess": "points.cox.estimator",
     "GibbsProcess": "points.gibbs.estimator",

@@ -11,6 +11,8 @@ import shapely
 from geomrf._errors import InputError, warn
 from geomrf.base import SpatialEstimator
 from geomrf.lattice.data.reading import LatticeData
+from geomrf.lattice.families.potts.hidden.dependence import WINDOWS
+from geomrf.lattice.families.potts.hidden.problem import Problem
 from geomrf.points.estimator import PointEstimator, comparable_scores
 from geomrf.surfaces.stations.network import Network
 
@@ -91,6 +93,14 @@ def _observations(model: SpatialEstimator) -> _Observations:
         )
         orders = _orders(values[seen], positions[seen], data.sites.index)
         return _Observations(f"{' and '.join(kinds)} response", [values[seen], *orders])
+    if isinstance(data, Problem):
+        if data.labels is not None:
+            return _Observations(
+                "labelled classes", [np.column_stack([data.labels.positions, data.labels.codes])]
+            )
+        return _Observations(
+            "unlabelled bands", [data.scene.sample(WINDOWS, np.random.default_rng(0)).features]
+        )
     if isinstance(data, Network):
         # Sorted, since a table and a cube hold the same values in unrelated orders.
         return _Observations(

@@ -9,6 +9,7 @@ import pandas as pd
 from geomrf._errors import InputError, LimitError, name_some
 from geomrf.geometry.columns import as_classes, class_key, is_missing_text
 from geomrf.geometry.design import MOST_CLASSES
+from geomrf.geometry.tables import plain
 
 #: The largest value that a class raster of 16 bits can hold beside its nodata.
 HIGHEST_VALUE = 65_534
@@ -24,7 +25,7 @@ def read_classes(column: pd.Series, classes: list[Any] | None = None) -> tuple[n
     """
     if classes is None:
         classes = find_classes(column)
-    codes, distinct = pd.factorize(column)
+    codes, distinct = pd.factorize(plain(column))
     lookup = {label_key(value): float(code) for code, value in enumerate(classes)}
     if len(distinct) > 10 * MOST_CLASSES:
         _refuse_measurements(column.name, distinct)
@@ -38,6 +39,7 @@ def read_classes(column: pd.Series, classes: list[Any] | None = None) -> tuple[n
 
 def find_classes(column: pd.Series) -> list[Any]:
     """The classes that occur. Measurements are refused before any work is spent on their many values."""
+    column = plain(column)
     distinct = column.dropna().unique()
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     fractional = column.dtype.kind == "f" and bool(np.any(np.asarray(distinct, float) != np.rint(distinct)))
@@ -46,7 +48,7 @@ def find_classes(column: pd.Series) -> list[Any]:
     if column.dtype.kind == "f" and np.isinf(np.asarray(distinct, float)).any():
         raise InputError(f"{column.name!r} holds inf. Correct it, or set it to NaN.")
     spellings = as_classes(pd.Series(distinct) if column.dtype.kind in "biuf" else column)[1]
-    found = {label_key(value): _plain(value) for value in reversed(spellings) if not _is_gap(value)}
+    found = {label_key(value): _as_python(value) for value in reversed(spellings) if not _is_gap(value)}
     keys = list(found)[::-1]
     if not categorical and all(isinstance(key, float) for key in keys):
         keys.sort()
@@ -68,7 +70,7 @@ def _is_gap(value: Any) -> bool:
     return is_missing_text(value) and class_key(value) != "none"  # A class beside "low" and "high".
 
 
-def _plain(value: Any) -> Any:
+def _as_python(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)

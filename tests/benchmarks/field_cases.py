@@ -59,6 +59,15 @@ def forest(name, classes):
     return cover.isin(classes).where(cover > 0), None, {}
 
 
+def cover(name):
+    (layer,) = bands(name).data_vars.values()
+    return layer.where(layer > 0), None, {}
+
+
+def landsat():
+    return bands("nc_landsat2000"), bands("nc_training")["band_1"], {}
+
+
 def vegetation_index():
     scene = bands("L7_ETMs")
     return (scene["band_4"] - scene["band_3"]) / (scene["band_4"] + scene["band_3"]), None, {}
@@ -141,6 +150,10 @@ DATA = [
     ),
     Data("gorillas vegetation", partial(gorillas, lambda layer: layer["vegetation"] == 4), PRESENCE),
     Data("gorillas nests", partial(gorillas, lambda layer: layer["nests"] > 0), PRESENCE),
+    *(Data(name, partial(cover, name), named("Potts")) for name in ("lc", "augusta", "podlasie")),
+    Data("gorillas classes", partial(gorillas, lambda layer: layer["vegetation"]), named("Potts")),
+    Data("nc_landsat2000", landsat, named("HiddenPotts")),
+    Data("L7_ETMs", lambda: (bands("L7_ETMs"), None, {"n_classes": 6}), named("HiddenPotts")),
     *(Data(name, partial(pattern, name), REGULAR) for name in REGULAR_PATTERNS),
     *(Data(name, partial(pattern, name), CLUSTERED) for name in CLUSTERED_PATTERNS),
     Data("germany_pm10", partial(stations, "germany_pm10", 32632), STATIONS),

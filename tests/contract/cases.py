@@ -81,7 +81,15 @@ class Case:
 
     @property
     def main(self):
+        """A layer of numbers that every input gives alike."""
+        if self.has_classes:
+            return "entropy"
         return "gaussian_prediction" if self.name == "BivariateMRF" else "prediction"
+
+    @property
+    def has_classes(self):
+        """Whether the prediction is one of several classes, which a GeoTIFF holds alone and as integers."""
+        return "Potts" in self.name
 
     def assert_same(self, model, other=None, stretch=1.0, slack=1e-5):
         """The same estimates, up to rounding or to 4.5 Monte Carlo errors of the difference."""
@@ -93,6 +101,8 @@ class Case:
         difference = (values - other.params_).abs()
         allowed = (slack + 4.5 * np.sqrt(2) * self.noise) * other.std_errors_ + 1e-12
         assert (difference <= allowed).all(), (difference / other.std_errors_).to_dict()
+        if self.name == "HiddenPotts":  # Its beta is fixed here.
+            assert np.sort(model.means_, axis=0) == pytest.approx(np.sort(other.means_, axis=0))
 
 
 AREAS = dict.fromkeys(["sigma11", "sigma22", "sigma12", "psi"], 2)
@@ -107,6 +117,8 @@ CASES = [
         "SpatialGLM", "lattice", plots, "hits", {"trials": "trials", "field": "leroux", "missing": "drop"},
         ("covariates",),
     ),
+    Case("Potts", "lattice", plots, "present", QUICK, ("covariates",)),
+    Case("HiddenPotts", "lattice", plots, "present", {"covariates": ["slope", "cover"], "beta": 0.5}),
     Case("PoissonProcess", "pattern", spaced, None, {"window": WINDOW}),
     Case("CoxProcess", "pattern", clumped, None, {"window": WINDOW}, noise=0.01, lengths={"range": 1}),
     Case("GibbsProcess", "pattern", spaced, None, {"window": WINDOW}, noise=0.025),
@@ -151,3 +163,7 @@ def assert_identical(one, other):
         pd.testing.assert_series_equal(one, other, check_exact=True)
     else:
         pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+#: The lattice models of a response that is seen, and so may have gaps.
+observed = each("lattice", where=lambda case: case.name != "HiddenPotts")

@@ -26,7 +26,7 @@ def arrow(column):
     return column.astype(f"{column.dtype}[pyarrow]")
 
 
-@each(where=lambda case: "present" in case.responses)
+@each(where=lambda case: "present" in case.responses and not case.has_classes)
 def test_a_negated_word_is_not_the_event(case):
     X = case.data()
     sorts_classes = hasattr(case.fitted, "classes_")

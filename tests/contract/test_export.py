@@ -28,7 +28,7 @@ def run(*command, text=None):
 
 
 @gdal
-@each()
+@each(where=lambda case: not case.has_classes)
 def test_a_geotiff_has_its_values_at_the_right_places(case, tmp_path):
     path = tmp_path / "a map é.tif"
     model = case.fit(

@@ -65,6 +65,8 @@ def test_results_overlay_a_netcdf_file_also_after_loading(case, kind, tmp_path):
     if kind != "curvilinear":
         model.to_file(tmp_path / "out.tif")
         band = case.main if case.kind == "lattice" else f"{case.main}_0"
+        if case.has_classes:
+            band, values = "prediction", shapes["prediction"].to_numpy(float)
         assert files.values_at(tmp_path / "out.tif", places, band) == pytest.approx(values)
 
 

@@ -15,7 +15,7 @@ from sklearn.utils import estimator_checks
 
 import geomrf
 from geomrf.base import SpatialEstimator
-from tests.contract.cases import BY_NAME, assert_identical, each
+from tests.contract.cases import BY_NAME, assert_identical, each, observed
 from tests.layers import cells, graph_of, grid_weights, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::geomrf.FitWarning")
@@ -70,7 +70,8 @@ def test_predictions_and_samples_are_layers_like_the_input(case):
     assert not drawn.equals(model.sample(n_samples=2, random_state=2))
     assert_identical(model.sample(), model.sample(random_state=model.random_state))
     params = {**model.params_, **({"k": 4} if "Cluster" in case.name else {})}
-    assert len(case.make().sample(X, params=params, n_sweeps=20)) > 0
+    unfitted = case.make(n_classes=2) if case.name == "HiddenPotts" else case.make()
+    assert len(unfitted.sample(X, params=params, n_sweeps=20)) > 0
     if case.kind != "lattice":
         options = {} if case.kind == "pattern" else {"covariates": []}
         grid = (case.fit(**options) if options else model).predict_layer(resolution=100)
@@ -167,7 +168,7 @@ def test_grid_search_finds_the_covariate_with_a_graph_and_text_labels(scoring):
     assert search.best_estimator_.params_["slope"] > 0  # The event is "diseased".
 
 
-@each("lattice")
+@observed
 def test_prediction_conditions_on_what_x_holds(case):
     X, model = case.data(), case.fitted
     changed = X.copy()

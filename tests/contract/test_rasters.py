@@ -8,7 +8,7 @@ import xarray as xr
 from affine import Affine
 
 import geomrf
-from tests.contract.cases import each
+from tests.contract.cases import each, observed
 from tests.layers import CELL, CRS, NORTH, WEST, cells, survey
 
 UPRIGHT = Affine(CELL, 0, WEST, 0, -CELL, NORTH)
@@ -32,7 +32,7 @@ def stored(path, dataset, dtype="float64", nodata=np.nan, scales=None, offsets=N
     return path
 
 
-@each("lattice")
+@observed
 @pytest.mark.parametrize("points", [False, True])
 @pytest.mark.parametrize(
     "options", [{}, {"neighbors": "queen", "boundary": "torus", "method": "sa", "precision": 0.2}]
@@ -64,7 +64,7 @@ def test_every_form_of_nodata(case, tmp_path):
         assert np.array_equal(model.predict_layer()[case.main].isnull(), data()["slope"].isnull())
 
 
-@each("lattice")
+@observed
 def test_latent_gaps_are_filled_but_not_the_surroundings(case):
     X = survey(20, 24)
     outside = (X["x"] > WEST + 17 * CELL) & (X["y"] < NORTH - 8 * CELL)
@@ -87,7 +87,7 @@ def test_packed_integers_are_decoded_once(case, reader, as_variables, tmp_path):
     case.assert_same(case.fit(opened), case.fit(rounded))
 
 
-@each(where=lambda case: case.y in ("present", "cover"))
+@each(where=lambda case: case.y in ("present", "cover") and case.name != "HiddenPotts")
 def test_a_single_band_is_its_own_response(case, tmp_path):
     band = data()[[case.y]].round().clip(0, 9)
     opened = rioxarray.open_rasterio(stored(tmp_path / "in.tif", band, "uint8", 255))
@@ -96,7 +96,8 @@ def test_a_single_band_is_its_own_response(case, tmp_path):
     assert model.predict(opened).rio.crs == CRS
     model.to_file(tmp_path / "out.tif")
     with rasterio.open(tmp_path / "out.tif") as file:
-        assert file.read(1) == pytest.approx(model.predict_layer()["prediction"].values, nan_ok=True)
+        read = file.read(1, masked=True).astype(float).filled(np.nan)
+    assert read == pytest.approx(model.predict_layer()["prediction"].values, nan_ok=True)
 
 
 ARRANGEMENTS = {

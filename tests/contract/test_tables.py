@@ -9,7 +9,7 @@ from libpysal.graph import Graph
 from libpysal.weights import W
 
 import geomrf
-from tests.contract.cases import each
+from tests.contract.cases import each, observed
 from tests.layers import cells, graph_of, grid_weights, survey
 
 WEIGHTS = grid_weights(np.ones((10, 12), bool))
@@ -160,7 +160,8 @@ def test_binary_codings(case, code):
     assert len(set(drawn)) == 2 and set(drawn) <= set(X["present"])
     if case.name != "BivariateMRF":
         assert set(model.predict(X)) <= set(X["present"])
-        assert model.predict_proba(X)[:, 1] == pytest.approx(case.fitted.predict_layer()["prediction"])
+        chance = case.fitted.predict_layer()["probability_1" if case.has_classes else "prediction"]
+        assert model.predict_proba(X)[:, 1] == pytest.approx(chance)
 
 
 @with_covariates
@@ -236,7 +237,7 @@ def test_covariates_of_any_size(case):
     assert difference[free].abs().max() < 1e-5 + 4.5 * np.sqrt(2) * case.noise
 
 
-@each("lattice")
+@observed
 def test_missing_responses_are_dropped_or_filled(case):
     X = case.data()
     X.loc[[13, 40, 41], case.responses] = np.nan

@@ -10,7 +10,9 @@ import pandas as pd
 
 from geomrf._errors import DataWarning, InputError, check_between, check_count, name_some, warn
 from geomrf.diagnostics.scores import brier_score, crps_normal
-from geomrf.geometry.columns import as_binary, as_classes, as_numbers, class_key
+from geomrf.geometry.classes import read_classes
+from geomrf.geometry.columns import as_binary, as_numbers
+from geomrf.geometry.design import MOST_CLASSES
 from geomrf.geometry.sentinels import warn_of_sentinels
 from geomrf.geometry.sites import RasterSites
 
@@ -80,24 +82,12 @@ class Classes(ResponseKind):
     """Any number of classes, coded from 0 in their order."""
 
     adjective = "a categorical"
-    most_classes: ClassVar[int] = 100
+    most_classes: ClassVar[int] = MOST_CLASSES
 
     def read(
         self, column: pd.Series, classes: list[Any] | None = None
     ) -> tuple[np.ndarray, list[Any] | None]:
-        codes, found = as_classes(column)
-        classes = found if classes is None else classes
-        if len(classes) > self.most_classes:
-            raise InputError(
-                f"The response {column.name!r} has over {self.most_classes} classes. Merge some."
-            )
-        known = {class_key(value): float(code) for code, value in enumerate(classes)}
-        if unknown := [value for value in found if class_key(value) not in known]:
-            raise InputError(
-                f"The response {column.name!r} holds {name_some(unknown)}, but the model's classes are "
-                f"{name_some(classes)}. Recode those values, or set them to NaN."
-            )
-        return np.array([*(known[class_key(value)] for value in found), np.nan])[codes], classes
+        return read_classes(column, classes)
 
     def as_given(self, values: np.ndarray, classes: list[Any] | None, data: "LatticeData") -> np.ndarray:
         if classes is None:

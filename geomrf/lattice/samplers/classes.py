@@ -13,6 +13,8 @@ from geomrf.lattice.samplers.storage import RasterStorage, storage_for
 
 #: The field of a class that a site cannot have.
 IMPOSSIBLE = -1e30
+#: With more classes the transition on a plane is abrupt: of first order.
+MOST_SMOOTH_CLASSES = 4
 
 # Cluster updates begin at these shares of the critical beta of a rook grid, taken at the same sum of weights.
 _CLUSTER_SHARE_SPARSE = 0.8

@@ -1,0 +1,143 @@
+"""What an estimator of several classes hands out: the class, each probability and the entropy."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import ClassifierTags
+
+from geomrf._plotting import draw_map
+from geomrf.base import SpatialEstimator
+from geomrf.geometry.classes import Legend
+from geomrf.geometry.sites import RasterSites, Sites
+
+
+def layer_names(classes: list[Any]) -> list[str]:
+    """Those of the rows of `class_layers`."""
+    return ["prediction", *(f"probability_{value}" for value in classes), "entropy"]
+
+
+def class_layers(probabilities: np.ndarray, values: list[int]) -> np.ndarray:
+    """From probabilities by class and site: the likeliest class's value in a raster, themselves, and the entropy."""
+    logs = np.log(np.maximum(probabilities, np.finfo(probabilities.dtype).tiny))
+    entropy = np.abs(np.einsum("ki,ki->i", probabilities, logs))
+    likeliest = np.array(values, probabilities.dtype)[probabilities.argmax(axis=0)]
+    return np.vstack([likeliest, probabilities, entropy])
+
+
+def as_layer(
+    sites: Sites, results: Mapping[str, Any], maps: Collection[str], classes: list[Any], legend: Legend
+) -> Any:
+    """Results by row or cell as a layer. The class ``maps`` get their legend, or in a table the user's labels."""
+    if not isinstance(sites, RasterSites):
+        labelled = {name: _labels(results[name], classes, legend) for name in maps}
+        return sites.layer({**results, **labelled})
+    layer = sites.layer(results)
+    for name in maps:
+        layer[name].attrs.update(legend.attrs)
+    return layer
+
+
+def _labels(values: np.ndarray, classes: list[Any], legend: Legend) -> np.ndarray:
+    codes = pd.Index(legend.values).get_indexer(values)
+    return pd.Series(classes).reindex(codes).to_numpy()
+
+
+class ClassEstimator(SpatialEstimator):
+    """A subclass supplies `_classes`, `_legend` and `_class_results`."""
+
+    @property
+    def _classes(self) -> list[Any]:
+        raise NotImplementedError
+
+    @property
+    def _legend(self) -> Legend:
+        raise NotImplementedError
+
+    def _class_results(self, X: Any) -> tuple[Sites, dict[str, Any]]:
+        """The layers by row or cell, with classes as the values of the legend."""
+        raise NotImplementedError
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "classifier"
+        tags.classifier_tags = ClassifierTags()
+        return tags
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The classes in sorted order, as scikit-learn expects."""
+        return pd.Series(self._sorted_classes).to_numpy()
+
+    @property
+    def _sorted_classes(self) -> list[Any]:
+        return sorted(self._classes, key=lambda value: (isinstance(value, str), value))
+
+    def predict_layer(self, X: Any = None) -> Any:
+        """The likeliest class, the probability of each class and their entropy.
+
+        Parameters
+        ----------
+        X : layer, optional
+            By default the fitted data.
+
+        Returns
+        -------
+        Dataset or GeoDataFrame
+            ``prediction``, ``probability_<class>`` and ``entropy``, in nats. In a raster, classes that are not
+            whole numbers count from one, and the attributes of ``prediction`` hold their names and colours.
+        """
+        sites, results = self._class_results(X)
+        return as_layer(sites, results, {"prediction", "filled"} & set(results), self._classes, self._legend)
+
+    def predict(self, X: Any = None) -> Any:
+        """The likeliest class at each site.
+
+        Parameters
+        ----------
+        X : layer, optional
+            By default the fitted data.
+
+        Returns
+        -------
+        DataArray or Series
+            ``prediction`` of `predict_layer`.
+        """
+        return self.predict_layer(X)["prediction"]
+
+    def predict_proba(self, X: Any = None) -> Any:
+        """The probability of each of ``classes_``, along the last axis.
+
+        Parameters
+        ----------
+        X : layer, optional
+            By default the fitted data.
+
+        Returns
+        -------
+        DataArray or numpy.ndarray
+            For a raster, with the dimension ``class``. For a table an array, as scikit-learn's scorers require.
+        """
+        sites, results = self._class_results(X)
+        chosen = {name: results[name] for name in layer_names(self._sorted_classes)[1:-1]}
+        if not isinstance(sites, RasterSites):
+            table = np.column_stack(list(chosen.values())).astype(float)
+            return table / table.sum(axis=1, keepdims=True)
+        stacked = sites.layer(chosen).to_dataarray("class", "probability")
+        return stacked.assign_coords({"class": self.classes_}).transpose(..., "class")
+
+    def _layers(self, raster: bool) -> dict[str, Any]:
+        """The bands of a GeoTIFF share one type, and only a single band can have a colour table."""
+        return {"prediction": self.predict() if raster else self.predict_layer()}
+
+    def _draw_maps(
+        self, axes: list[Any], sites: Sites, results: Mapping[str, Any], titles: Mapping[str, str]
+    ) -> None:
+        """Map some of the results. All but the entropy are classes."""
+        axes[0].figure.set_layout_engine(
+            "compressed"
+        )  # It leaves room for legends beside maps of a fixed shape.
+        layer = sites.layer({name: results[name] for name in titles})
+        for ax, (name, title) in zip(axes, titles.items(), strict=False):
+            draw_map(ax, layer, name, title, legend=None if name == "entropy" else self._legend)
