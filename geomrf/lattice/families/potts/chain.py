@@ -17,6 +17,7 @@ from geomrf.lattice.samplers.classes import (
 )
 
 _LEAST_SETTLING_SWEEPS = 4
+_CLUSTER_SLOWDOWN = 3.0
 _PHASE_SWEEPS = 200
 _PHASE_SPREADS = (
     2  # Two chains are in different phases if their agreeing pairs are so many joint spreads apart.
@@ -69,6 +70,10 @@ class PottsChain(ClassSampler, Chain):
         clusters.border_weights(update.inside, update.codes, self.energy.lattice.class_lists, borders)
         phases = np.hstack([np.kron(np.eye(n_classes)[:, 1:], update.inside @ self.matrix), borders.T])
         return phases - update.chances @ phases
+
+    @property
+    def slowdown(self) -> float:
+        return _CLUSTER_SLOWDOWN if self.uses_cluster_updates else 1.0
 
     def burn_in(self) -> Mixing:
         """Also warn if a chain from an ordered map settles elsewhere, which no single chain can show."""
