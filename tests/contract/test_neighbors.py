@@ -8,7 +8,7 @@ import shapely
 from scipy.linalg import block_diag
 
 import geomrf
-from tests.contract.cases import each
+from tests.contract.cases import each, observed
 from tests.layers import cells, graph_of, grid_weights, survey
 
 WEIGHTS = grid_weights(np.ones((10, 12), bool))
@@ -67,7 +67,7 @@ def test_the_pepper_fields_are_kept_apart(reference):
     assert expected["eta"] == pytest.approx(1.03, abs=0.005)
 
 
-@each("lattice")
+@observed
 def test_a_graph_of_other_rows(case):
     X = case.data()
     with pytest.warns(geomrf.DataWarning, match="may not describe these rows"):

@@ -211,7 +211,7 @@ def _sites(X: Any) -> Sites:
 def _lattice(sites: Sites, keep: np.ndarray, spec: Spec, fitted: tuple[Sites, Lattice] | None) -> Lattice:
     if not keep.any():
         raise InputError(f"None of the {sites.noun} of X is in the study area and has all covariates.")
-    groups = _groups(sites, spec)
+    groups = read_groups(sites, spec)
     lattice = build_lattice(sites, keep, spec.neighbors, spec.boundary, spec.tolerance, fitted, groups=groups)
     return lattice.by_direction() if spec.directional else lattice
 
@@ -301,12 +301,12 @@ def _covariates(sites: Sites, spec: Spec) -> tuple[dict[Hashable, pd.Series], np
         marks = as_numbers(sites.column(area))
         warn_of_sentinels(area, marks)
         keep &= np.nan_to_num(marks) != 0
-    if isinstance(sites, RasterSites) and (groups := _groups(sites, spec)) is not None:
+    if isinstance(sites, RasterSites) and (groups := read_groups(sites, spec)) is not None:
         keep &= as_classes(groups)[0] >= 0  # Nodata lies outside every group.
     return columns, keep
 
 
-def _groups(sites: Sites, spec: Spec) -> pd.Series | None:
+def read_groups(sites: Sites, spec: Spec) -> pd.Series | None:
     """The group of each row or cell, from a column, a level of the index or a band."""
     if spec.groups is None:
         return None

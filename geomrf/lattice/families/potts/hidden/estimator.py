@@ -21,6 +21,7 @@ from geomrf.geometry.sites import Sites, as_sites
 from geomrf.geometry.weights import to_graph
 from geomrf.inference.markov_chain import independent_states
 from geomrf.inference.random import stream
+from geomrf.lattice.data.reading import Spec
 from geomrf.lattice.estimator import MOST_SAMPLED_VALUES
 from geomrf.lattice.families.potts.class_maps import ClassEstimator, as_layer, layer_names
 from geomrf.lattice.families.potts.hidden import checks, fitting
@@ -29,7 +30,7 @@ from geomrf.lattice.families.potts.hidden.dependence import WINDOWS
 from geomrf.lattice.families.potts.hidden.fitting import PRECOMPUTED, Fitted
 from geomrf.lattice.families.potts.hidden.mapping import Mapper
 from geomrf.lattice.families.potts.hidden.problem import Problem, read_problem
-from geomrf.lattice.families.potts.hidden.scene import Neighbours, Scene, read_scene
+from geomrf.lattice.families.potts.hidden.scene import Scene, read_scene
 
 _QUICK_SIMULATIONS = 10
 _USES = {
@@ -130,8 +131,8 @@ class HiddenPotts(ClassEstimator):
         self.progress = progress
 
     @property
-    def _links(self) -> Neighbours:
-        return Neighbours(*(self._options[name] for name in Neighbours._fields))
+    def _links(self) -> Spec:
+        return Spec([], **{name: value for name, value in self._options.items() if name in Spec._fields})
 
     def _prepare(self, X: Any, y: Any) -> Problem:
         if self.n_classes is not None and check_count("n_classes", self.n_classes, 2) > MOST_CLASSES:
@@ -369,8 +370,7 @@ class HiddenPotts(ClassEstimator):
     @property
     def graph_(self) -> Any:
         """The neighbourhoods as a libpysal ``Graph``. Raster cells are numbered from the north-west."""
-        scene = self._data.scene
-        return self._once("graph", lambda: to_graph(scene.whole().lattice, scene.sites.index))
+        return self._once("graph", lambda: to_graph(self._data.lattice, self._data.scene.sites.index))
 
     def _intervals(self, level: float) -> np.ndarray:
         return np.maximum(super()._intervals(level), 0)

@@ -11,10 +11,11 @@ from geomrf._errors import DataWarning, InputError, name_some, warn
 from geomrf.geometry.classes import label_key
 from geomrf.geometry.columns import check_names
 from geomrf.geometry.labels import Labels, read_labels
+from geomrf.geometry.lattice import Lattice
 from geomrf.geometry.sentinels import warn_of_sentinels
 from geomrf.geometry.sites import RasterSites, Sites, as_sites
-from geomrf.lattice.data.reading import check_linked
-from geomrf.lattice.families.potts.hidden.scene import Neighbours, Patch, Scene, read_scene
+from geomrf.lattice.data.reading import Spec, check_linked
+from geomrf.lattice.families.potts.hidden.scene import Patch, Scene, read_scene
 
 _LEAST_SITES = 20
 _NOTABLE_SHARE = 0.05
@@ -30,8 +31,13 @@ class Problem(NamedTuple):
     #: The bands at the labels.
     features: np.ndarray = np.empty((0, 0))
 
+    @property
+    def lattice(self) -> Lattice:
+        """That of all the sites. For a tiled scene it is built on each use."""
+        return self.scene.whole().lattice
 
-def read_problem(X: Any, y: Any, covariates: Any, links: Neighbours) -> Problem:
+
+def read_problem(X: Any, y: Any, covariates: Any, links: Spec) -> Problem:
     """Read and check the bands, and any labels."""
     sites = as_sites(X)
     labels = None if y is None else read_labels(sites, y)

@@ -10,13 +10,13 @@ import numpy as np
 
 from geomrf._errors import InputError, LimitError
 from geomrf.geometry.blocks import Blocks, compute, core_of
-from geomrf.geometry.columns import as_numbers
+from geomrf.geometry.columns import as_classes, as_numbers
 from geomrf.geometry.lattice import Lattice
 from geomrf.geometry.neighbors import build_lattice, check_neighbor_options
 from geomrf.geometry.regular import stencil_of
 from geomrf.geometry.sites import RasterSites, Sites
 from geomrf.inference.tasks import run_tasks
-from geomrf.lattice.data.reading import MOST_SITES
+from geomrf.lattice.data.reading import MOST_SITES, Spec, read_groups
 from geomrf.lattice.families.potts.hidden.blocking import lattice_blocks, point_blocks
 from geomrf.lattice.families.potts.hidden.propagation import ROUNDS
 
@@ -45,15 +45,6 @@ class Sampling(NamedTuple):
     most: int
     side: int
     margin: int
-
-
-class Neighbours(NamedTuple):
-    """The options that link the sites."""
-
-    neighbors: Any
-    boundary: str
-    tolerance: float
-    groups: Hashable
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,11 +229,13 @@ class TiledScene:
 Scene = WholeScene | TiledScene
 
 
-def read_scene(sites: Sites, names: list[Hashable], links: Neighbours, fitted: Scene | None = None) -> Scene:
+def read_scene(sites: Sites, names: list[Hashable], links: Spec, fitted: Scene | None = None) -> Scene:
     """The bands ``names``. A site that lacks one is left out. New data are linked as the ``fitted`` ones were."""
-    neighbors, boundary, tolerance, groups = links
+    neighbors, boundary, tolerance = links.neighbors, links.boundary, links.tolerance
     check_neighbor_options(neighbors, boundary, tolerance)
-    plain = isinstance(neighbors, str) and neighbors != "delaunay" and boundary == "free" and groups is None
+    plain = (
+        isinstance(neighbors, str) and neighbors != "delaunay" and boundary == "free" and links.groups is None
+    )
     if isinstance(sites, RasterSites) and plain:
         bands = [sites.band(name) for name in names]
         if all(band.dtype.kind in "biuf" for band in bands):
@@ -252,8 +245,10 @@ def read_scene(sites: Sites, names: list[Hashable], links: Neighbours, fitted: S
     if not (keep := ~np.isnan(features).any(axis=1)).any():
         raise InputError(f"None of the {sites.noun} of X has a value in every band.")
     known = (fitted.sites, fitted.patch.lattice) if isinstance(fitted, WholeScene) else None
-    column = None if groups is None else sites.column(groups)
-    lattice = build_lattice(sites, keep, neighbors, boundary, tolerance, known, groups=column)
+    groups = read_groups(sites, links)
+    if isinstance(sites, RasterSites) and groups is not None:
+        keep &= as_classes(groups)[0] >= 0
+    lattice = build_lattice(sites, keep, neighbors, boundary, tolerance, known, groups=groups)
     return WholeScene(
         sites,
         names,
