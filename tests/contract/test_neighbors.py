@@ -37,7 +37,8 @@ def test_groups_equal_a_graph_without_links_between_them(case, tmp_path):
     assert geomrf.load(tmp_path / "model").graph_.n_edges == 2 * WEIGHTS.sum()
     changed = X.copy()
     changed.loc[120:, case.responses] = X.loc[:119, case.responses].to_numpy()
-    changed.loc[120:, "trials"] = X.loc[:119, "trials"].to_numpy()
+    also = "cover" if case.name == "HiddenPotts" else "trials"
+    changed.loc[120:, also] = X.loc[:119, also].to_numpy()
     first, other = (model.predict_layer(table)[case.main].to_numpy() for table in (X, changed))
     assert (
         np.abs(first - other)[:120].max() <= 1e-6 + case.noise * np.ptp(first) < np.abs(first - other).max()
