@@ -20,11 +20,14 @@ TEMPLATE = """
 #include <TMB.hpp>
 template <class Type> Type objective_function<Type>::operator()() {
   DATA_VECTOR(y); DATA_VECTOR(exposure); DATA_VECTOR(x); DATA_SPARSE_MATRIX(L); DATA_SPARSE_MATRIX(I);
+  DATA_INTEGER(flag);
   PARAMETER_VECTOR(beta); PARAMETER(log_sigma); PARAMETER(logit_rho); PARAMETER_VECTOR(u);
   Type rho = invlogit(logit_rho);
   Eigen::SparseMatrix<Type> Q = rho * L + (1 - rho) * I;
   vector<Type> mean = exposure * exp(beta(0) + beta(1) * x + u);
-  return density::SCALE(density::GMRF(Q), exp(log_sigma))(u) - dpois(y, mean, true).sum();
+  // TMB is fastest when it normalises the field itself, outside the tape.
+  Type prior = density::SCALE(density::GMRF(Q, false), exp(log_sigma))(u);
+  return flag ? prior - dpois(y, mean, true).sum() : prior;
 }
 """
 PEER = """
@@ -35,10 +38,11 @@ dyn.load(dynlib("leroux"))
 sites <- read.table("sites.txt"); links <- read.table("links.txt"); n <- nrow(sites)
 W <- sparseMatrix(links$V1 + 1, links$V2 + 1, x = 1, dims = c(n, n))
 data <- list(y = sites$V1, exposure = sites$V2, x = sites$V3, L = Diagonal(x = rowSums(W)) - W,
-             I = sparseMatrix(1:n, 1:n, x = 1))
+             I = sparseMatrix(1:n, 1:n, x = 1), flag = 1)
 start <- list(beta = c(0, 0), log_sigma = 0, logit_rho = 0, u = numeric(n))
 time <- system.time({
   model <- MakeADFun(data, start, random = "u", DLL = "leroux", silent = TRUE)
+  model <- normalize(model, flag = "flag")
   fit <- nlminb(model$par, model$fn, model$gr)
   report <- sdreport(model)
 })

@@ -66,7 +66,7 @@ class SpatialGLM(LatticeEstimator):
     covariates : list of str, optional
         Columns or variables of ``X``. Text and categories become dummies.
     field : {"auto", "leroux", "bym2", "matern"}
-        "auto" is Matérn on a grid, unless ``neighbors``, ``boundary`` or ``groups`` is set, and else Leroux.
+        "auto" is Matérn on a grid, unless an option for the neighbours is set, and else Leroux.
     missing : {"latent", "drop"}
         Whether sites without a response stay in the field and are filled.
     neighbors, boundary, tolerance, study_area, groups, random_state, n_jobs, progress
@@ -131,7 +131,12 @@ class SpatialGLM(LatticeEstimator):
         """Whether a grid gets the Matérn field."""
         options = self._options
         automatic = isinstance(options["neighbors"], str) and options["neighbors"] == "auto"
-        plain = automatic and options["boundary"] == "free" and options["groups"] is None
+        plain = (
+            automatic
+            and options["boundary"] == "free"
+            and options["groups"] is None
+            and not options["tolerance"]
+        )
         return options["field"] == "matern" or (options["field"] == "auto" and plain)
 
     def _prepare(self, X: Any, y: Any) -> Any:

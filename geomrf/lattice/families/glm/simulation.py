@@ -105,8 +105,20 @@ def check_statistics(
     }
     if _TAIL in statistics:
         statistics[_TAIL] = replace(statistics[_TAIL], negligible=NEGLIGIBLE_TAIL)
-    if _ALONG in statistics:  # The mean of a new field varies enough to hide a curve.
-        curves = statistics[_ALONG].curves
-        curves += statistics["mean"].curves[0] - statistics["mean"].curves
-        statistics[_ALONG] = replace(statistics[_ALONG], observed=curves[0], simulated=curves[1:])
+    if _ALONG in statistics:
+        statistics[_ALONG] = _curvature(statistics[_ALONG])
     return list(statistics.values())
+
+
+def _curvature(means: Statistic) -> Statistic:
+    """The means along the trend, all given one level and one slope.
+
+    A field that happens to be high, or to rise with a covariate, would otherwise hide a curve or pass for one.
+    """
+    curves = means.curves
+    typical = curves.mean(axis=0)
+    if len(typical) < 3 or np.isnan(typical).any():
+        return replace(means, observed=np.full(len(typical), np.nan))
+    lines = np.column_stack([np.ones(len(typical)), typical - typical.mean()])
+    curves -= (curves - typical) @ lines @ np.linalg.pinv(lines)
+    return replace(means, observed=curves[0], simulated=curves[1:])
