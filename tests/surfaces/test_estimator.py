@@ -220,3 +220,19 @@ def test_precision_doubles_the_draws_as_extend_would(data, tmp_path):
     assert hopeless.posterior_.sizes["draw"] == 64 and not hopeless.converged_
     with pytest.warns(FitWarning, match="above precision=0.01"):
         assert not model.set_params(precision=0.01, draws=100, checkpoint=None).fit(data, "value").converged_
+
+
+@pytest.mark.parametrize("days", [3, 16, 60])
+def test_local_chains_start_from_different_numbers_of_surfaces(days):
+    model = geomrf.SpatialDirichletProcess(replicate="date")
+    sampler = model._sampler(model._prepare(network(days=days), "value"))
+    starts = [sampler.initial(chain, np.random.default_rng(0))["labels"] for chain in range(4)]
+    assert len({len(np.unique(labels)) for labels in starts}) == 4
+
+
+def test_a_rare_surface_is_in_use_but_not_a_main_one():
+    data = network(days=30)
+    data["value"] += 40 * (data["date"] == data["date"].max())
+    model = fit(data, covariates=["heat"], selection="global", n_surfaces=10, warmup=60, draws=20)
+    assert model.surface_counts_.median().to_dict() == {"in_use": 3, "main": 2}
+    assert model.summary().facts["Main surfaces"].startswith("2 hold 95%")

@@ -20,6 +20,7 @@ from geomrf.surfaces.dirichlet.local import LocalUpdates
 from geomrf.surfaces.dirichlet.model import Model
 from geomrf.surfaces.dirichlet.predictive import DirichletPredictor
 from geomrf.surfaces.dirichlet.simulation import simulate_prior
+from geomrf.surfaces.dirichlet.updates import MAIN_SHARE
 from geomrf.surfaces.dirichlet.whole import WholeUpdates
 from geomrf.surfaces.stations import checks, plots, report
 from geomrf.surfaces.stations.chain import StationSampler
@@ -260,6 +261,18 @@ class SpatialDirichletProcess(StationEstimator[DirichletPredictor]):
             coverage="Compare with GaussianProcessMixture by score.",
         )
 
+    @property
+    def surface_counts_(self) -> pd.DataFrame:
+        """By chain and draw: the surfaces ``in_use``, and the fewest ``main`` ones that hold 95% of the observations.
+
+        The latter is NaN for chains that were begun in format 1.
+        """
+        counts = self._posterior["n_surfaces"].to_series().to_frame("in_use")
+        chains = self._chains
+        return counts.assign(
+            main=report.stacked(chains, "n_main").ravel() if "n_main" in chains[0].draws else np.nan
+        )
+
     def shared_selection(self, distances: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The probability that two places lie on one surface in a new replicate.
 
@@ -309,8 +322,17 @@ class SpatialDirichletProcess(StationEstimator[DirichletPredictor]):
     def _model_facts(self) -> dict[str, str]:
         facts = {"Model": ("dynamic " if self.dynamic else "") + _SELECTIONS[self.selection]}
         if self._model().is_mixture:
-            low, middle, high = np.quantile(
-                self._posterior["n_surfaces"].values, [0.025, 0.5, 0.975], method="nearest"
+            counts = self.surface_counts_
+            facts["Surfaces"] = (
+                f"{_median_and_range(counts['in_use'], 'in use')} of {self.n_surfaces}; nu {self.nu:g}"
             )
-            facts["Surfaces"] = f"{middle} in use (95%: {low} to {high}) of {self.n_surfaces}; nu {self.nu:g}"
+            if counts["main"].notna().all():
+                facts["Main surfaces"] = _median_and_range(
+                    counts["main"], f"hold {MAIN_SHARE:.0%} of the observations"
+                )
         return facts
+
+
+def _median_and_range(counts: pd.Series, words: str) -> str:
+    low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], method="nearest")
+    return f"{middle} {words} (95%: {low} to {high})"

@@ -19,9 +19,11 @@ _PARAMETER_SHARE = 1 / 3
 _COLLAPSED_RANGE_RATE = 50
 _COLLAPSED_RANGE_MOST_CELLS = 1500
 _EXCHANGE_RATE = 150
-#: A chain starts from 8 to 14 surfaces, but from no more than one for every few replicates.
-_START_LEVELS = (8, 15)
+#: Chains start from at most one surface for every few replicates, but that limit stays within these two.
+_MOST_START_LEVELS = (5, 14)
 _REPLICATES_PER_LEVEL = 3
+#: Successive chains start from so many steps fewer, where a step is a seventh of the most, and at least one surface.
+_START_STEPS = (1, 3, 0, 2)
 _START_SELECTION_RANGE = 0.7
 
 
@@ -29,7 +31,7 @@ class LocalUpdates(SelectionUpdates):
     """Unused surfaces and fields are integrated out of each update that they would only hold back."""
 
     def start(self, chain: int) -> None:
-        """Begin with flat surfaces at quantiles of the data, rising in some chains and falling in others.
+        """Begin with flat surfaces at quantiles of the data. Chains differ in their number, and in whether they rise.
 
         In a sorted order the thresholds draw contours, which fits smooth data far better than another order.
         """
@@ -38,9 +40,8 @@ class LocalUpdates(SelectionUpdates):
         count = self.model.n_surfaces
         seen = self.panel.observed > 0
         values = self.innovations()
-        levels = min(
-            int(self.rng.integers(*_START_LEVELS)), count, max(len(seen) // _REPLICATES_PER_LEVEL, 2)
-        )
+        most = min(int(np.clip(len(seen) // _REPLICATES_PER_LEVEL, *_MOST_START_LEVELS)), count)
+        levels = max(most - _START_STEPS[chain % len(_START_STEPS)] * max(round(most / 7), 1), 2)
         heights = np.quantile(values[seen], (np.arange(levels) + 0.5) / levels)
         if chain % 2:
             heights = heights[::-1]

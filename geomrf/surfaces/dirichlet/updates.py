@@ -14,6 +14,8 @@ from geomrf.surfaces.kriging.correlation import correlation_by_range
 from geomrf.surfaces.stations.chain import State, Updates
 from geomrf.surfaces.stations.panel import Panel
 
+#: The main surfaces are the fewest that together hold this share of the observations.
+MAIN_SHARE = 0.95
 #: Chains start within a factor e of these values, in standard units.
 _TYPICAL = {"tau2": 0.1, "sigma2": 1.0, "range": 0.6}
 _START_GAMMA = (0.1, 0.6)
@@ -103,6 +105,7 @@ class DirichletUpdates(Updates):
             **{name: state[name] for name in ("beta", *self.model.parameters)},
             "loglik": loglik,
             "n_surfaces": np.count_nonzero(counts),
+            "n_main": 1 + np.searchsorted(np.cumsum(np.sort(counts)[::-1]), MAIN_SHARE * seen.sum()),
             "last_share": counts[-1] / seen.sum(),
         }
 

@@ -25,7 +25,7 @@ _MOST_ROUNDS = 12
 _TOLERANCE = 0.02
 _NOISE_TOLERANCE = 2.0
 #: Cheap updates of the cells between two Newton steps.
-_CELL_UPDATES = 4
+_CELL_UPDATES = 2
 
 
 class PointEstimates(NamedTuple):

@@ -35,7 +35,7 @@ _OVERRELAXATION = 0.9
 _LARGEST_SCORE = 6.0
 #: Random-walk steps in an iteration, for each parameter of a block, and for the degrees of freedom.
 _STEPS_PER_PARAMETER = 1.25
-_DF_STEPS = 2
+_DF_STEPS = 5
 #: The standard deviation of a step along a long tail.
 _WIDE_STEP = 2.0
 #: The optimal random walk in d dimensions has the target's covariance times this squared over d (Roberts, Gelman
@@ -185,7 +185,7 @@ class MixtureUpdates(Updates):
         latent = (residuals, solved, state["outliers"], state["labels"], state["fields"])
         given = (detrended, self.status, state["scales"], shifts, precision, diagonal)
         selection = (model.selection_means(state), self.field_precision())
-        for _ in range(_SWEEPS):
+        for _ in range(_SWEEPS if self.is_free("outlier_share") else 1):
             outliers = (float(state.get("outlier_share", 0.0)), float(state.get("outlier_tau2", 0.0)))
             update_cells(*latent, *given, *outliers, *selection, self.rng)
             if model.replicated:
