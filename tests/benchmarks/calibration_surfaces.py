@@ -14,14 +14,12 @@ from tests.benchmarks.harness import Study
 STATIONS, DAYS = 25, 16
 
 
-def replicate(options, truth, seed):
+def replicate(options, truth, seed, estimator=geomrf.SpatialDirichletProcess):
     rng = np.random.default_rng(seed)
     xy = np.tile(rng.uniform(0, 100, (STATIONS, 2)), (DAYS, 1))
     columns = {"day": np.repeat(np.arange(DAYS), STATIONS), "x": rng.normal(size=len(xy))}
     data = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T))
-    model = geomrf.SpatialDirichletProcess(
-        replicate="day", covariates="x", random_state=seed, progress=False, **options
-    )
+    model = estimator(replicate="day", covariates="x", random_state=seed, progress=False, **options)
     return model.fit(model.sample(data, params=truth, random_state=seed), "sample_0"), truth
 
 

@@ -73,6 +73,8 @@ def test_simulated_data_are_calibrated(fitter, options):
     """So simulation and prediction describe one model, also with censored values, and no held-out value leaks."""
     data = network(stations=12, days=10).drop(index=[3, 50])
     model = fitter(data.assign(value=np.maximum(data["value"] - 10, 0)), transform="sqrt", **options)
-    found = checks._simulate(model._data.panel, model._predictor, 150, np.random.default_rng(0))
+    found = checks._simulate(
+        model._data.panel, model._predictor, checks.Effort(150), np.random.default_rng(0)
+    )
     shares = found.coverage[1:]
     assert (np.abs(shares.mean(axis=0) - checks.LEVELS) < 4 * stats.sem(shares)).all()

@@ -230,6 +230,12 @@ def test_local_chains_start_from_different_numbers_of_surfaces(days):
     assert len({len(np.unique(labels)) for labels in starts}) == 4
 
 
+def test_params_need_no_current_fit(data):
+    model = fit(data, selection="common")
+    params = model.params_
+    assert model.set_params(selection="independent").sample(data, params=params)["sample_0"].notna().all()
+
+
 def test_a_rare_surface_is_in_use_but_not_a_main_one():
     data = network(days=30)
     data["value"] += 40 * (data["date"] == data["date"].max())

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from geomrf import InputError
 from geomrf.diagnostics.scores import crps_sample
-from geomrf.surfaces.stations.marginals import CEILING_PROBABILITY, Marginals, ResponseScale
+from geomrf.surfaces.stations.marginals import CEILING_PROBABILITIES, Marginals, ResponseScale
 from geomrf.surfaces.stations.transform_choice import choose_transform
 from geomrf.surfaces.stations.transforms import Transform
 from tests.surfaces.conftest import fit, network
@@ -35,12 +35,14 @@ def test_summaries_match_a_fine_grid(seed, transform, value):
     def quantile(p):
         return transform.inverse(origin + scale * np.interp(p, below, edges))
 
-    response = ResponseScale(transform, scale)
+    response = ResponseScale(transform, scale, largest=3.0)
     points = np.array([value, abs(value) + 0.1, abs(value) + 0.101])
     found = Marginals.split(
         response.describe(np.array([0.1, 0.9]), points, mixture[None], np.array([[origin]])), 2
     )
-    capped = np.minimum(y, quantile(CEILING_PROBABILITY)) if transform.name == "log" else y
+    capped = (
+        np.minimum(y, np.clip(10 * 3.0, *quantile(CEILING_PROBABILITIES))) if transform.name == "log" else y
+    )
     assert found.mean[0] == pytest.approx(mass @ capped, rel=1e-4, abs=1e-5)
     assert found.std[0] ** 2 == pytest.approx(mass @ (capped - mass @ capped) ** 2, rel=1e-3, abs=1e-5)
     assert found.quantiles[0] == pytest.approx(quantile([0.1, 0.9]), rel=1e-4, abs=1e-4)

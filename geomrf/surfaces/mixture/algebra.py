@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 #: Enough for the covariances of four regimes, the persistent field and the selection fields.
 _REMEMBERED = 8
+#: Fewer dense matrices are kept where they would have more entries than this.
+_REMEMBERED_ENTRIES = 15_000_000
 #: The sparse factor of the persistent field's posterior is made for weights that are powers of this.
 _WEIGHT_RATIO = 1.25
 
@@ -42,6 +44,10 @@ class Algebra:
         self._memory: dict[Hashable, Any] = {}
         self._lock = RLock()
 
+    @property
+    def _capacity(self) -> int:
+        return _REMEMBERED
+
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
         return type(self), (self.xy,)
 
@@ -50,7 +56,7 @@ class Algebra:
         with self._lock:
             value = self._memory.pop(key, None)
             self._memory[key] = compute() if value is None else value
-            if len(self._memory) > _REMEMBERED:
+            if len(self._memory) > self._capacity:
                 del self._memory[next(iter(self._memory))]
             return self._memory[key]
 
@@ -99,6 +105,10 @@ class Algebra:
 
 class ExactAlgebra(Algebra):
     """Dense matrices."""
+
+    @property
+    def _capacity(self) -> int:
+        return min(max(_REMEMBERED_ENTRIES // len(self.xy) ** 2, 1), _REMEMBERED)
 
     @cached
     def _distance(self) -> np.ndarray:

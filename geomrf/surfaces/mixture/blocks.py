@@ -1,4 +1,4 @@
-"""A block of variances and ranges, as a function of their logarithms: its curvature and Newton's step."""
+"""A block of variances and ranges, as a function of their logarithms: Metropolis steps and Newton's step."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
@@ -6,12 +6,26 @@ from itertools import combinations
 import numpy as np
 
 from geomrf.surfaces.mixture.model import Priors
+from geomrf.surfaces.stations.chain import Updates
+from geomrf.surfaces.stations.panel import Parameter
 
 #: The step of finite differences in the logarithms.
 _STEP = 0.02
 #: Newton's step changes no logarithm by more than this, and is halved at most so often.
 _LONGEST_STEP = 1.5
 _MOST_HALVINGS = 6
+#: Random-walk steps in an iteration, for each parameter of a block.
+_STEPS_PER_PARAMETER = 1.25
+#: The standard deviation of a step along a long tail.
+_WIDE_STEP = 2.0
+#: The optimal random walk in d dimensions has the target's covariance times this squared over d (Roberts, Gelman
+#: and Gilks 1997).
+_OPTIMAL_SCALE = 2.38
+#: How often an iteration of the warm-up measures a block's curvature, after the first few always have.
+_CURVATURE_SHARE = 0.15
+_FIRST_CURVATURES = 10
+#: The weight of a new measurement is at least this, so that those from the start are forgotten.
+_LEAST_CURVATURE_WEIGHT = 0.1
 
 
 class Block:
@@ -72,3 +86,60 @@ class Block:
                 return self.values(self.start + step)
             step /= 2
         return self.values(self.start)
+
+
+class BlockUpdates(Updates):
+    """Metropolis steps whose proposals follow the curvature of the posterior."""
+
+    parameters: Mapping[str, Parameter]
+    priors: Priors
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters other than coefficients."""
+        return {name: self.state[name] for name in self.parameters}
+
+    def update_block(
+        self, names: Sequence[str], log_likelihood: Callable[[Mapping[str, float]], float]
+    ) -> None:
+        """Random-walk Metropolis steps for the logarithms of those of ``names`` that are free."""
+        free = [name for name in names if self.is_free(name)]
+        if not free:
+            return
+        block = Block(free, self.params, log_likelihood, self.priors)
+        root = self._proposal_root(block)
+        point = block.start
+        density = block.log_posterior(point)
+        steps = self.rng.standard_normal((int(np.ceil(_STEPS_PER_PARAMETER * len(free))), len(free))) @ root.T
+        # The logarithm of a variance that may be near zero has a long tail, which the curvature does not show.
+        axes = np.eye(len(free))[[self.parameters[name].may_vanish for name in free]]
+        for step in (*steps, *(_WIDE_STEP * self.rng.standard_normal((len(axes), 1)) * axes)):
+            proposal = point + step
+            proposed = block.log_posterior(proposal)
+            if self.accept(proposed - density):
+                point = proposal
+                density = proposed
+        if point is not block.start:
+            self.state.update(block.values(point))
+
+    def _proposal_root(self, block: Block) -> np.ndarray:
+        """The root of a proposal's covariance, from the mean curvature that the warm-up has met."""
+        state = self.state
+        count_key, information_key, root_key = (
+            f"{key}_{block.names[0]}" for key in ("measured", "information", "root")
+        )
+        count = int(state.get(count_key, 0))
+        is_due = self.adaptation_rate and (count < _FIRST_CURVATURES or self.rng.random() < _CURVATURE_SHARE)
+        if root_key not in state or is_due:
+            weight = (
+                1.0
+                if count < _FIRST_CURVATURES
+                else max(1 / (count - _FIRST_CURVATURES + 2), _LEAST_CURVATURE_WEIGHT)
+            )
+            information = weight * block.derivatives()[2] + (1 - weight) * state.get(information_key, 0.0)
+            state[count_key] = count + 1
+            state[information_key] = information
+            state[root_key] = np.linalg.cholesky(
+                np.linalg.inv(information) * _OPTIMAL_SCALE**2 / len(information)
+            )
+        return state[root_key]

@@ -18,15 +18,16 @@ from geomrf.geometry.stations import MOST_VALUES, Rows, read_rows
 from geomrf.inference.chains import Chain, Schedule
 from geomrf.surfaces.kriging.vecchia import NEIGHBOURS
 from geomrf.surfaces.mixture.algebra import Algebra, ExactAlgebra, VecchiaAlgebra
+from geomrf.surfaces.mixture.limits import MOST_STATIONS, check_size
 from geomrf.surfaces.mixture.model import Model, Priors
 from geomrf.surfaces.mixture.point_estimates import HeldCovariances, estimated_names
 from geomrf.surfaces.mixture.predictive import MixturePredictor, stored_draws
 from geomrf.surfaces.mixture.regimes import RegimeUpdates
-from geomrf.surfaces.mixture.simulation import observe, simulate_latent
+from geomrf.surfaces.mixture.simulation import observe, simulate_latent, simulation_algebra
 from geomrf.surfaces.mixture.updates import MixtureUpdates
 from geomrf.surfaces.stations import checks, plots, report
 from geomrf.surfaces.stations.chain import MOST_DRAWS, State, StationSampler
-from geomrf.surfaces.stations.estimator import Geodata, RandomState, StationEstimator, check_stations
+from geomrf.surfaces.stations.estimator import Geodata, RandomState, StationEstimator
 from geomrf.surfaces.stations.network import Network, Size
 from geomrf.surfaces.stations.panel import Panel, Parameter
 
@@ -36,14 +37,6 @@ if TYPE_CHECKING:
 MOST_COMPONENTS = 4
 #: Above so many stations one regime is approximated by default.
 VECCHIA_ABOVE = 500
-MOST_EXACT_STATIONS = 1_500
-MOST_STATIONS = 25_000
-#: Stations x replicates x regimes.
-MOST_CELLS = 1_000_000
-#: With more gaps, stochastic EM would hardly move.
-LEAST_OBSERVED_SHARE = 0.2
-#: Simulation from given parameters is exact up to so many places.
-_MOST_EXACT_PLACES = 3_000
 #: Draws, warm-up and thin. Held parameters leave little to mix, and labels mix slowly.
 _LENGTHS = (500, 200, 1)
 _VECCHIA_LENGTHS = (100, 30, 1)
@@ -55,6 +48,8 @@ _FEWEST_STORED = 80
 _SMALL_CELLS = 1_000
 #: Without a name for the replicates, more than this many values at a typical place show that one is needed.
 _MOST_VALUES_PER_PLACE = 2
+#: Above this share, zeros form wide areas, which updates of single cells cross slowly.
+_MANY_ZEROS = 0.25
 _CURVE_POINTS = 40
 _ABOUT_MODES = "If R-hat stays high, the data do not fall into so many regimes: lower n_components."
 
@@ -186,31 +181,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
         return rows
 
     def _check_size(self, size: Size) -> None:
-        is_exact = self._algebra_type(size.stations) is ExactAlgebra
-        if is_exact and MOST_EXACT_STATIONS < size.places <= MOST_STATIONS:
-            raise LimitError(
-                f"The data have {size.stations:,} stations, and the limit for an exact fit is {MOST_EXACT_STATIONS:,}. "
-                "Use n_components=1 with approximation='auto', or fit smaller regions."
-            )
-        check_stations(size, MOST_EXACT_STATIONS if is_exact else MOST_STATIONS)
-        most = MOST_CELLS // (size.stations * self.n_components)
-        if size.steps > most:
-            raise LimitError(
-                f"The data have {size.steps:,} replicates, and the limit for this model on {size.stations:,} stations "
-                f"is {most:,}. Fit shorter periods, or fewer stations."
-            )
-        share = size.values / (size.stations * size.steps)
-        if not is_exact and share < LEAST_OBSERVED_SHARE:
-            raise LimitError(
-                f"The {size.stations:,} stations have values in only {share:.0%} of the replicates, and the "
-                f"approximation needs {LEAST_OBSERVED_SHARE:.0%}. Check that a station has the same coordinates in all "
-                "of its rows, drop stations with few values, or fit each replicate alone."
-            )
-        if not is_exact and size.stations > NEIGHBOURS * size.places:
-            raise LimitError(
-                f"The data have {size.stations // size.places:,} values for each place in one replicate, which is too "
-                "many for the approximation. Average the values at each place."
-            )
+        check_size(size, self.n_components, is_exact=self._algebra_type(size.stations) is ExactAlgebra)
 
     @property
     def _default_step(self) -> int:
@@ -267,6 +238,13 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
                 "The estimates of the covariance parameters were still drifting, so do not rely on them. This happens "
                 "when most station-replicates are missing: drop stations with few values, or set fixed=."
             )
+        share = len(data.panel.censored) / data.panel.n_observed
+        if share > _MANY_ZEROS:
+            warn(
+                f"{share:.0%} of the values are zeros. Under the approximation their latent values move slowly, so "
+                "sigma2 and range may be too small, and the chance of a positive value in a dry area too large. "
+                "Confirm with score on held-out stations, or fit smaller regions exactly."
+            )
         unknown = np.where(estimate.params.index.isin(self._held_names(data)), np.nan, 1.0)
         return replace(
             estimate,
@@ -297,8 +275,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
             raise LimitError(
                 f"A simulation takes at most {MOST_STATIONS:,} places, and {MOST_VALUES:,} places times replicates."
             )
-        algebra = ExactAlgebra(places) if len(places) <= _MOST_EXACT_PLACES else VecchiaAlgebra(places)
-        latent = simulate_latent(model, params, algebra, n_steps, rng)
+        latent = simulate_latent(model, params, simulation_algebra(places), n_steps, rng)
         return observe(model, params, latent, steps, place, rng, add_noise=True)
 
     def _advice(self) -> checks.Advice:

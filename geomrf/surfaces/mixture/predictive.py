@@ -18,7 +18,7 @@ from geomrf.surfaces.kriging.normal import both_positive
 from geomrf.surfaces.kriging.normal_mixtures import MEAN, STD, WEIGHT
 from geomrf.surfaces.mixture.algebra import Algebra, ExactAlgebra
 from geomrf.surfaces.mixture.model import Model
-from geomrf.surfaces.mixture.simulation import Latent, observe, simulate_latent
+from geomrf.surfaces.mixture.simulation import Latent, observe, simulate_latent, simulation_algebra
 from geomrf.surfaces.stations.chain import evenly_spaced, full_states
 from geomrf.surfaces.stations.predictor import PairComponent, Predictor, Targets
 
@@ -235,7 +235,7 @@ class MixturePredictor(Predictor[Draw]):
         fitted = steps[steps < len(known.scales)]
         n = len(self.stations)
         both = self._algebra.remembered(
-            places.tobytes(), lambda: self.algebra_type(np.vstack([self.stations, places]))
+            places.tobytes(), lambda: simulation_algebra(np.vstack([self.stations, places]))
         )
         free = simulate_latent(model, params, both, len(steps), rng, scales=known.scales[fitted], noisy=n)
         new = free.at(n + np.arange(len(places)))

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomrf.surfaces.mixture.algebra import Algebra
+from geomrf.surfaces.mixture.algebra import Algebra, ExactAlgebra, VecchiaAlgebra
 from geomrf.surfaces.mixture.model import Model
+
+#: Simulation is exact up to so many places.
+_MOST_EXACT_PLACES = 3_000
 
 
 class Latent(NamedTuple):
@@ -26,6 +29,11 @@ class Latent(NamedTuple):
         """A copy for some of the places."""
         by_place = {name: getattr(self, name)[..., places] for name in self._fields if name != "scales"}
         return self._replace(**by_place)
+
+
+def simulation_algebra(xy: np.ndarray) -> Algebra:
+    """The algebra that suits so many places."""
+    return ExactAlgebra(xy) if len(xy) <= _MOST_EXACT_PLACES else VecchiaAlgebra(xy)
 
 
 def simulate_latent(

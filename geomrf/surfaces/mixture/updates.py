@@ -4,7 +4,7 @@ The state completes the data: ``residuals`` has each regime's field e at every r
 outliers. All replicates then share one covariance matrix, so a proposal for its parameters costs one factorisation.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from types import MappingProxyType
 
@@ -16,7 +16,7 @@ from geomrf.inference.chains import Arrays
 from geomrf.surfaces.kriging.correlation import Kernel, draw_canonical
 from geomrf.surfaces.mixture.algebra import Algebra, ExactAlgebra
 from geomrf.surfaces.mixture.block_kernels import update_censored
-from geomrf.surfaces.mixture.blocks import Block
+from geomrf.surfaces.mixture.blocks import BlockUpdates
 from geomrf.surfaces.mixture.cell_kernels import CENSORED, EXACT, MISSING, update_cells, update_stations
 from geomrf.surfaces.mixture.model import (
     LEAST_DF,
@@ -25,27 +25,17 @@ from geomrf.surfaces.mixture.model import (
     STATION_OUTLIER_NAMES,
     Model,
 )
-from geomrf.surfaces.stations.chain import State, Updates
+from geomrf.surfaces.stations.chain import State
 from geomrf.surfaces.stations.panel import Panel
 
 #: Sweeps of the cells in an iteration. They are cheap, and the share of outliers moves little in each.
 _SWEEPS = 4
+#: Minus the correlation between successive normal scores of an overrelaxed parameter.
 _OVERRELAXATION = 0.9
 #: Keeps a normal score finite when a chain starts far out in a tail.
 _LARGEST_SCORE = 6.0
-#: Random-walk steps in an iteration, for each parameter of a block, and for the degrees of freedom.
-_STEPS_PER_PARAMETER = 1.25
+#: Random-walk steps in an iteration for the degrees of freedom.
 _DF_STEPS = 5
-#: The standard deviation of a step along a long tail.
-_WIDE_STEP = 2.0
-#: The optimal random walk in d dimensions has the target's covariance times this squared over d (Roberts, Gelman
-#: and Gilks 1997).
-_OPTIMAL_SCALE = 2.38
-#: How often an iteration of the warm-up measures a block's curvature, after the first few always have.
-_CURVATURE_SHARE = 0.15
-_FIRST_CURVATURES = 10
-#: The weight of a new measurement is at least this, so that those from the start are forgotten.
-_LEAST_CURVATURE_WEIGHT = 0.1
 #: Chains start within a factor e of these values, in standard units.
 _START_VARIANCE = 0.2
 _START_RANGE = 0.6
@@ -53,7 +43,7 @@ _START_DF = 8.0
 _START_OUTLIER_SHARE = 0.02
 
 
-class MixtureUpdates(Updates):
+class MixtureUpdates(BlockUpdates):
     """The updates that every number of regimes needs."""
 
     def __init__(
@@ -138,11 +128,6 @@ class MixtureUpdates(Updates):
         return {name: self.state[name][None].astype(np.float32) for name in names}
 
     @property
-    def params(self) -> dict[str, float]:
-        """The parameters other than coefficients."""
-        return {name: self.state[name] for name in self.parameters}
-
-    @property
     def kernels(self) -> list[Kernel]:
         """C_k for each regime."""
         return [self.model.regime_kernel(k, self.state) for k in range(self.model.n_components)]
@@ -185,7 +170,8 @@ class MixtureUpdates(Updates):
         latent = (residuals, solved, state["outliers"], state["labels"], state["fields"])
         given = (detrended, self.status, state["scales"], shifts, precision, diagonal)
         selection = (model.selection_means(state), self.field_precision())
-        for _ in range(_SWEEPS if self.is_free("outlier_share") else 1):
+        is_slow = self.is_free("outlier_share") or len(self.panel.censored)
+        for _ in range(_SWEEPS if is_slow else 1):
             outliers = (float(state.get("outlier_share", 0.0)), float(state.get("outlier_tau2", 0.0)))
             update_cells(*latent, *given, *outliers, *selection, self.rng)
             if model.replicated:
@@ -359,48 +345,3 @@ class MixtureUpdates(Updates):
             start = np.array([state["df"] - LEAST_DF])
             state["df"] = LEAST_DF + self.walk(log_posterior, start, [("df", (1,))] * _DF_STEPS)[0]
         state["scales"] = (state["df"] + squares) / self.rng.chisquare(state["df"] + counts)
-
-    def update_block(
-        self, names: Sequence[str], log_likelihood: Callable[[Mapping[str, float]], float]
-    ) -> None:
-        """Random-walk Metropolis steps for the logarithms of those of ``names`` that are free."""
-        free = [name for name in names if self.is_free(name)]
-        if not free:
-            return
-        block = Block(free, self.params, log_likelihood, self.priors)
-        root = self._proposal_root(block)
-        point = block.start
-        density = block.log_posterior(point)
-        steps = self.rng.standard_normal((int(np.ceil(_STEPS_PER_PARAMETER * len(free))), len(free))) @ root.T
-        # The logarithm of a variance that may be near zero has a long tail, which the curvature does not show.
-        axes = np.eye(len(free))[[self.parameters[name].may_vanish for name in free]]
-        for step in (*steps, *(_WIDE_STEP * self.rng.standard_normal((len(axes), 1)) * axes)):
-            proposal = point + step
-            proposed = block.log_posterior(proposal)
-            if self.accept(proposed - density):
-                point = proposal
-                density = proposed
-        if point is not block.start:
-            self.state.update(block.values(point))
-
-    def _proposal_root(self, block: Block) -> np.ndarray:
-        """The root of a proposal's covariance, from the mean curvature that the warm-up has met."""
-        state = self.state
-        count_key, information_key, root_key = (
-            f"{key}_{block.names[0]}" for key in ("measured", "information", "root")
-        )
-        count = int(state.get(count_key, 0))
-        is_due = self.adaptation_rate and (count < _FIRST_CURVATURES or self.rng.random() < _CURVATURE_SHARE)
-        if root_key not in state or is_due:
-            weight = (
-                1.0
-                if count < _FIRST_CURVATURES
-                else max(1 / (count - _FIRST_CURVATURES + 2), _LEAST_CURVATURE_WEIGHT)
-            )
-            information = weight * block.derivatives()[2] + (1 - weight) * state.get(information_key, 0.0)
-            state[count_key] = count + 1
-            state[information_key] = information
-            state[root_key] = np.linalg.cholesky(
-                np.linalg.inv(information) * _OPTIMAL_SCALE**2 / len(information)
-            )
-        return state[root_key]

@@ -18,14 +18,13 @@ from geomrf.surfaces.stations.panel import Panel
 from geomrf.surfaces.stations.predictor import BLOCK_COMPONENTS, PosteriorDraw, Predictor, Targets
 
 _FOLDS = 5
-#: Of a larger network, only so many stations are held out as give about this many values.
-_ENOUGH_VALUES = 20_000
-_ENOUGH_STATIONS = 100
 #: Simulated data sets are made in batches of at most so many cells.
 _BATCH_CELLS = 8_000_000
 #: The check inside a fit takes the larger number of simulations up to so many mixture components in each.
 _QUICK_SIMULATIONS = (19, 9)
 _QUICK_COMPONENTS = 20_000
+#: After fewer iterations of all chains than this, it also holds out fewer stations.
+_SHORT_RUN = 2_000
 #: Probability integral transforms stay this far from 0 and 1, so that one wild value cannot decide a statistic.
 _SMALLEST_TAIL = 1e-4
 #: A replicate's spread is estimated from at least so many values.
@@ -54,6 +53,15 @@ class Advice(NamedTuple):
     coverage: str
 
 
+class Effort(NamedTuple):
+    """How thorough a check is."""
+
+    n_simulations: int
+    #: Of a larger network, only so many stations are held out as give this many values, but no fewer stations.
+    values: int = 20_000
+    stations: int = 100
+
+
 class _Errors(NamedTuple):
     """Data sets by held-out cells."""
 
@@ -74,17 +82,18 @@ class _Summaries(NamedTuple):
     coverage: np.ndarray
 
 
-def quick_simulations(panel: Panel, predictor: Predictor) -> int:
-    """The number of simulations that a fit can afford."""
+def quick_effort(panel: Panel, predictor: Predictor, n_iterations: int) -> Effort:
+    """What a fit of so many iterations, over all its chains, can afford."""
     more, fewer = _QUICK_SIMULATIONS
-    return more if panel.y.size * predictor.width * predictor.repeats <= _QUICK_COMPONENTS else fewer
+    count = more if panel.y.size * predictor.width * predictor.repeats <= _QUICK_COMPONENTS else fewer
+    return Effort(count) if n_iterations >= _SHORT_RUN else Effort(count, values=3_000, stations=25)
 
 
 def held_out_statistics(
-    panel: Panel, predictor: Predictor, advice: Advice, n_simulations: int, rng: np.random.Generator
+    panel: Panel, predictor: Predictor, advice: Advice, effort: Effort, rng: np.random.Generator
 ) -> list[Statistic]:
     """The statistics of ``check()``."""
-    found = _simulate(panel, predictor, n_simulations, rng)
+    found = _simulate(panel, predictor, effort, rng)
 
     def statistic(name: str, values: np.ndarray, negligible: float, too_low: str, too_high: str) -> Statistic:
         return Statistic(name, values[0], values[1:], negligible, too_low, too_high)
@@ -138,12 +147,12 @@ def held_out_statistics(
     ]
 
 
-def _simulate(panel: Panel, predictor: Predictor, n_simulations: int, rng: np.random.Generator) -> _Summaries:
+def _simulate(panel: Panel, predictor: Predictor, effort: Effort, rng: np.random.Generator) -> _Summaries:
     """The summaries of the data, then of each simulation."""
     n_steps, n_stations = panel.y.shape
     draw = predictor.draws[rng.integers(len(predictor.draws))]
     trend = (panel.rows @ draw.beta).reshape(panel.y.shape)
-    enough = max(_ENOUGH_STATIONS, _ENOUGH_VALUES // n_steps)
+    enough = max(effort.stations, effort.values // n_steps)
     folds = [fold for fold in np.array_split(rng.permutation(n_stations), _FOLDS) if len(fold)]
     folds = [np.sort(fold[: enough // _FOLDS]) for fold in folds]
     # Cells are ordered by fold, station and step.
@@ -154,10 +163,10 @@ def _simulate(panel: Panel, predictor: Predictor, n_simulations: int, rng: np.ra
     batch = max(min(_BATCH_CELLS // panel.y.size, BLOCK_COMPONENTS // fold_components), 1)
     limits = panel.floor[step, station]
     parts = []
-    for first in range(0, n_simulations + 1, batch):
+    for first in range(0, effort.n_simulations + 1, batch):
         data_sets = [
             predictor.simulate(draw, rng) if number else (draw, panel.y - trend)
-            for number in range(first, min(first + batch, n_simulations + 1))
+            for number in range(first, min(first + batch, effort.n_simulations + 1))
         ]
         values = np.array([data[step, station] + trend[step, station] for _, data in data_sets])
         is_censored = values <= limits

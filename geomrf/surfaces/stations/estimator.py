@@ -9,6 +9,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
 
 from geomrf._bayesian import BayesianEstimator
 from geomrf._errors import InputError, LimitError, check_between, check_choice, check_count, recording
@@ -78,12 +79,14 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         raise NotImplementedError
 
     def _check_statistics(self, n_simulations: int, rng: np.random.Generator) -> list[Statistic]:
-        return checks.held_out_statistics(
-            self._data.panel, self._predictor, self._advice(), n_simulations, rng
-        )
+        effort = checks.Effort(n_simulations)
+        return checks.held_out_statistics(self._data.panel, self._predictor, self._advice(), effort, rng)
 
     def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
-        return self._check_statistics(checks.quick_simulations(self._data.panel, self._predictor), rng)
+        panel = self._data.panel
+        predictor = self._predictor
+        effort = checks.quick_effort(panel, predictor, self.chains * self.n_iter_)
+        return checks.held_out_statistics(panel, predictor, self._advice(), effort, rng)
 
     @property
     def _skew_advice(self) -> str:
@@ -114,11 +117,11 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         check_choice("transform", self.transform, ("auto", *transforms.NAMES, None))
         if not isinstance(self.replicate, Hashable):
             raise TypeError("replicate must be the name of one column or dimension.")
-        fixed = self._options["fixed"]
+        fixed = self.fixed
         if not isinstance(fixed, Mapping | pd.Series | None):
             raise TypeError("fixed must be a dict from names of parameters to values.")
         return NetworkOptions(
-            covariates=check_names(self._options["covariates"]),
+            covariates=check_names(self.covariates),
             parameters=parameters,
             reserved=(*parameters, *self._reserved, "loglik", "chain", "draw"),
             dynamic=self._is_dynamic,
@@ -355,24 +358,27 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
         elif replicate is not None:
             raise InputError("With params there are no fitted replicates. Leave out replicate=.")
         else:
-            only_replicated = self._parameters(True).keys() - self._parameters(False).keys()
-            replicated = not isinstance(params, Mapping | pd.Series) or any(
-                name in params for name in only_replicated
-            )
-            latent = prior.simulate(
-                self._simulate, rows, self._network_options(replicated), params, count, rng
-            )
-            values = self._sampling_transform().inverse(latent)
+            values = self._sample_prior(rows, params, count, rng)
         return rows.layer({f"sample_{number}": row for number, row in enumerate(values)})
 
-    def _sampling_transform(self) -> transforms.Transform:
-        if self.transform is None or self.transform == "identity":
-            return transforms.Transform()
-        if self.__sklearn_is_fitted__():
-            return self._data.transform
-        return (
-            transforms.Transform() if self.transform == "auto" else transforms.Transform(self.transform, True)
+    def _sample_prior(
+        self, rows: Rows, params: Mapping[str, float] | pd.Series, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Whole data sets as rows. A fit that is still current lends its options and its transform."""
+        only_replicated = self._parameters(True).keys() - self._parameters(False).keys()
+        replicated = not isinstance(params, Mapping | pd.Series) or any(
+            name in params for name in only_replicated
         )
+        try:
+            transform = self._data.transform
+            options = self._with_options(self._options)._network_options(replicated)
+        except NotFittedError:
+            options = self._network_options(replicated)
+            is_named = self.transform in ("sqrt", "log")
+            transform = (
+                transforms.Transform(str(self.transform), True) if is_named else transforms.Transform()
+            )
+        return transform.inverse(prior.simulate(self._simulate, rows, options, params, count, rng))
 
     @property
     def transform_(self) -> str:

@@ -9,9 +9,10 @@ from geomrf.surfaces.kriging import normal_mixtures
 from geomrf.surfaces.kriging.normal_mixtures import MEAN, STD, WEIGHT
 from geomrf.surfaces.stations.transforms import Transform
 
-#: Under a logarithm, moments count values beyond this quantile as equal to it. With heavy tails they would
-#: otherwise be infinite.
-CEILING_PROBABILITY = 0.9999
+#: Under a logarithm, moments count values beyond a ceiling as equal to it, since heavy tails would make them
+#: infinite. It is so many times the largest fitted value, but lies between these two predictive quantiles.
+_CEILING_FACTOR = 10
+CEILING_PROBABILITIES = (0.99, 0.9999)
 #: So many standard deviations above zero, the floor of a non-negative response moves no moment.
 _FAR_FROM_FLOOR = 1000
 #: The CRPS of a transformed response is integrated piece by piece between these quantiles.
@@ -48,6 +49,8 @@ class ResponseScale:
 
     transform: Transform
     scale: float
+    #: The largest fitted value.
+    largest: float = np.inf
 
     def describe(
         self, probabilities: np.ndarray, values: np.ndarray, mixtures: np.ndarray, origin: np.ndarray
@@ -55,7 +58,7 @@ class ResponseScale:
         """The columns of `Marginals` in the user's units. ``origin`` is a column."""
         transform = self.transform
         if transform.name == "log":
-            probabilities = np.append(probabilities, CEILING_PROBABILITY)
+            probabilities = np.append(probabilities, CEILING_PROBABILITIES)
         standard = standard_marginals(
             mixtures, probabilities, (transform.forward(values) - origin) / self.scale
         )
@@ -63,7 +66,8 @@ class ResponseScale:
         std = self.scale * standard.std
         quantiles = origin + self.scale * standard.quantiles
         if transform.name == "log":
-            quantiles, ceiling = quantiles[:, :-1], quantiles[:, -1:]
+            quantiles, lowest, highest = np.split(quantiles, [-2, -1], axis=1)
+            ceiling = np.clip(transform.forward(np.array(_CEILING_FACTOR * self.largest)), lowest, highest)
             mean, std = self._moments(mixtures, origin, ceiling)
         elif transform.non_negative:
             # Far from zero the identity's moments are known, and the general formula would lose digits.

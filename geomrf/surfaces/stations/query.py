@@ -40,7 +40,9 @@ class Query:
 
     @property
     def _response_scale(self) -> ResponseScale:
-        return ResponseScale(self.network.transform, self.network.scale)
+        return ResponseScale(
+            self.network.transform, self.network.scale, float(np.nanmax(self.network.values))
+        )
 
     def marginals(self, probabilities: Sequence[float], values: np.ndarray) -> Marginals:
         """Moments, the quantiles at ``probabilities``, and the chances above and the densities at ``values``."""
