@@ -163,7 +163,7 @@ def test_checks_pass_normal_clusters_and_catch_heavy_tails(edge):
 
 def test_loglik_is_the_mean_over_draws_of_the_mixtures(fitted):
     frame, logliks = fitted._framed.frame, []
-    for centres, sigma in fitted._draws.mixtures(2000)[:20]:
+    for centres, sigma, _ in fitted._draws.mixtures(2000)[:20]:
         law = stats.multivariate_normal([0, 0], frame.leave_sigma(sigma)[[[0, 2], [2, 1]]])
         logliks.append(
             np.sum(

@@ -17,7 +17,7 @@ from geomrf.points.cluster.em import Solution
 from geomrf.points.cluster.extension import parent_masses
 from geomrf.points.cluster.extension_moves import ExtensionMoves
 from geomrf.points.cluster.kernel_sums import PointGrid
-from geomrf.points.cluster.mass import t_mass_inside
+from geomrf.points.cluster.mass import in_stretches, mass_inside, t_mass_inside
 from geomrf.points.cluster.priors import log_prior_by_k
 from geomrf.points.cluster.problem import new_extension
 from geomrf.points.cluster.sampler import ClusterSampler
@@ -36,6 +36,22 @@ def test_the_mass_of_a_t_in_a_polygon_is_its_integral(x, y, gamma, phi):
     nodes, cell = grid_over(BENT, 160)
     expected = cell * stats.multivariate_t([x, y], dispersal.matrix(sigma), df=2).pdf(nodes).sum()
     assert t_mass_inside(polygon_edges(BENT), sigma, x, y) == pytest.approx(expected, rel=1e-3)
+
+
+@given(st.floats(-60, 60), st.floats(-60, 60), st.floats(0.1, 100), st.floats(0, 3))
+def test_far_stretches_of_a_coast_count_as_their_chords(x, y, psi, phi):
+    angle = np.linspace(0, 2 * np.pi, 1500, endpoint=False)
+    coast = shapely.Polygon(np.transpose([np.cos(angle), np.sin(angle)] * (50 + 2 * np.sin(60 * angle))))
+    edges, sigma = (
+        polygon_edges(coast - shapely.Point(10, 0).buffer(1, quad_segs=2)),
+        dispersal.from_ellipse(2, phi, psi),
+    )
+    assert mass_inside(in_stretches(edges), sigma, x, y) == pytest.approx(
+        mass_inside(edges, sigma, x, y), abs=1e-7
+    )
+    assert t_mass_inside(in_stretches(edges), sigma, x, y) == pytest.approx(
+        t_mass_inside(edges, sigma, x, y), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("heavy_tailed", [False, True])
@@ -59,7 +75,7 @@ def test_the_posterior_matches_importance_sampling_from_the_prior(heavy_tailed):
     window, variance, widest, median = shapely.box(0, 0, 2, 1.5), 0.15, 3.0, 0.2
     trend = Trend.of(Window.given(window), xy, {"east": raster_of(lambda x, y: x, window, 16)})
     rng = np.random.default_rng(0)
-    psi = stats.invgamma(2, scale=2 * variance).rvs(70_000, rng)
+    psi = stats.invgamma(2, scale=2 * variance).rvs(50_000, rng)
     psi = psi[2 * psi < widest]
     k = rng.integers(1, 4, len(psi))
     beta = rng.normal(-0.5, 1.2, len(k))
@@ -89,7 +105,7 @@ def test_the_posterior_matches_importance_sampling_from_the_prior(heavy_tailed):
     start = Solution(xy[[0, 4]], np.array([0.1, 0.1, 0]), 0.0, 0, True)
     moves = ExtensionMoves(totals, np.zeros(1), np.full((1, 1), 0.5), median)
     chains = run_chains(
-        ClusterSampler(model, PointGrid.of(xy)[0], start, moves), Schedule(2, 8000, 200, 2), 0
+        ClusterSampler(model, PointGrid.of(xy)[0], start, moves), Schedule(2, 12_000, 200, 3), 0
     )
     drawn = {
         name: np.array([chain.draws[name] for chain in chains])

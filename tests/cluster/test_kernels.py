@@ -54,7 +54,7 @@ def test_local_sums_equal_dense_ones_also_for_stray_points(seed, ellipse):
     white = rng.uniform(0, 60, (12, 2))
     xy = np.vstack([white[rng.integers(12, size=600)] + rng.normal(size=(600, 2)), white[0] + [12, 9]])
     cloud, mixture = kernel_sums.PointGrid.of(xy @ root.T)[0], Mixture(white @ root.T, sigma)
-    dense = log_normals(cloud.xy, *mixture)
+    dense = log_normals(cloud.xy, *mixture[:2])
     np.testing.assert_allclose(mixture.log_sum(cloud), logsumexp(dense, axis=1), atol=1e-5)
     np.testing.assert_allclose(mixture.memberships(cloud).toarray(), softmax(dense, axis=1), atol=1e-5)
 

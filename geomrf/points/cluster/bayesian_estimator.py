@@ -52,6 +52,7 @@ _MOST_STORED = 100_000_000  # Parents in all draws: 1.6 GB.
 _FIRST_DRAWS = 1000
 _LAST_DRAWS = 16_000
 _ENOUGH_STORED = 5_000_000
+_ENOUGH_WORK = 8_000_000  # Sweeps times parents, in all chains: about half a minute.
 _WARMUP_DRAWS = 200
 
 
@@ -234,12 +235,14 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         return self.draws is None or self.precision is not None
 
     def _should_lengthen(self, estimate: Estimate, doublings: int, messages: list[str]) -> bool:
-        """Go on until the chains converge or take too much room."""
+        """Go on until the chains converge or take too much room or work."""
         posterior, chains = ChainResults.of(estimate)
         stored = sum(len(chain.draws["centres"]) for chain in chains)
+        work = estimate.n_iter * stored / posterior.sizes["draw"]
         hopeless = (
             posterior.sizes["draw"] >= _LAST_DRAWS
             or stored > _ENOUGH_STORED
+            or (self.precision is None and work > _ENOUGH_WORK)
             or fit_warnings.UNCLUSTERED in messages
         )
         return not (estimate.converged or hopeless)

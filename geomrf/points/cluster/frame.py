@@ -14,14 +14,19 @@ import shapely
 
 from geomrf._errors import InputError, LimitError
 from geomrf.geometry.covariates import CovariatesOption
+from geomrf.geometry.edition import FIRST_EDITION, edition
 from geomrf.geometry.pattern import Pattern
 from geomrf.geometry.tiling import polygon_edges
 from geomrf.geometry.window import Window
 from geomrf.points.cluster import dispersal
 from geomrf.points.cluster.kernel_sums import PointGrid
+from geomrf.points.cluster.mass import in_stretches
 from geomrf.points.options import Points, WindowOption
 from geomrf.points.trend import Trend
 
+# Wiggles of this size move the mass of a parent on the edge by about 1%, either way. Stored chains keep theirs.
+_DETAIL = 0.08
+_FIRST_DETAIL = 0.01
 MOST_POINTS = 200_000
 #: The parameters whose names no covariate may take.
 RESERVED = (*dispersal.NAMES, "k", "background")
@@ -84,6 +89,8 @@ class FramedPattern:
     shape: shapely.Geometry
     #: In the plane.
     trend: Trend
+    #: The window's detail that is ignored, as a share of the dispersal's deviation.
+    detail: float
 
     @classmethod
     def of(cls, X: Points, y: None, window: WindowOption, covariates: CovariatesOption = None) -> Self:
@@ -98,7 +105,16 @@ class FramedPattern:
         points, order = PointGrid.of(frame.enter(pattern.xy))
         trend = Trend.of(pattern.window, pattern.xy, covariates, reserved=RESERVED)
         trend.require_finite_estimate()
-        return cls(pattern, frame, points, order, shapely.transform(pattern.window.shape, frame.enter), trend)
+        shape = shapely.transform(pattern.window.shape, frame.enter)
+        return cls(
+            pattern,
+            frame,
+            points,
+            order,
+            shape,
+            trend,
+            _FIRST_DETAIL if edition() == FIRST_EDITION else _DETAIL,
+        )
 
     @property
     def n(self) -> int:
@@ -123,4 +139,5 @@ class FramedPattern:
     def edges(self, sigma: np.ndarray) -> np.ndarray:
         """The window's edges in the frame, without detail far too fine for this dispersal to notice."""
         width = self.shape.area / self.shape.length
-        return polygon_edges(self.shape.simplify(0.01 * min(dispersal.deviations(sigma)[0], width)))
+        tolerance = min(self.detail * dispersal.deviations(sigma)[0], _FIRST_DETAIL * width)
+        return in_stretches(polygon_edges(self.shape.simplify(tolerance)))

@@ -8,9 +8,44 @@ from geomrf._jit import inlined, njit
 from geomrf.points.cluster.exponential import FAST, decay
 
 _FAR = 6.0  # An edge this many standard deviations away hides less than 2e-8.
+_COUNT, _RADIUS = 4, 5
+_SHORTEST_STRETCH = 4
+# A t's tail reaches a stretch, so its chord stands in only from this many radii away.
+_T_RADII = 3.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NODES = (_NODES + 1) / 2
 _WEIGHTS = _WEIGHTS / (4 * np.pi)
+
+
+def in_stretches(edges: np.ndarray) -> np.ndarray:
+    """Edges with two more columns, by which a stretch of them that lies far from a parent counts as its chord.
+
+    The first edge of a stretch has their number, and their greatest distance from its start.
+    """
+    length = math.isqrt(len(edges) // 2)
+    if length < _SHORTEST_STRETCH:
+        return edges
+    new_ring = np.append(True, (edges[1:, :2] != edges[:-1, 2:]).any(axis=1))
+    first = new_ring | (np.arange(len(edges)) % length == 0)
+    starts = np.flatnonzero(first)
+    distances = np.hypot(*(edges[:, 2:] - edges[starts[np.cumsum(first) - 1], :2]).T)
+    marks = np.zeros((len(edges), 2))
+    marks[starts] = np.column_stack(
+        [np.diff(starts, append=len(edges)), np.maximum.reduceat(distances, starts)]
+    )
+    return np.hstack([edges, marks])
+
+
+@inlined()
+def _last_edge(edges: np.ndarray, e: int, u: float, v: float, radius_scale: float) -> int:
+    """The last edge of the stretch that starts with edge ``e`` at the whitened (u, v), if it is far; else ``e``."""
+    if (
+        edges.shape[1] > _COUNT
+        and edges[e, _COUNT] > 1
+        and u * u + v * v > (_FAR + radius_scale * edges[e, _RADIUS]) ** 2
+    ):
+        return e + int(edges[e, _COUNT]) - 1
+    return e
 
 
 @njit(fastmath=FAST)
@@ -44,16 +79,29 @@ def mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> flo
     shear = sigma[2] / sigma[0]
     inside = False
     hidden = 0.0
-    for e in range(len(edges)):
+    stretching = math.sqrt(
+        (sigma[0] + sigma[1]) / (sigma[0] * sigma[1] - sigma[2] ** 2)
+    )  # At most, by whitening.
+    e = -1
+    while e + 1 < len(edges):
+        e += 1
         # The nudge moves a centre off the boundary, where "inside" and "left of" could disagree.
         u0 = (edges[e, 0] - x) * scale_x + 1.41e-8
         v0 = (edges[e, 1] - y - shear * (edges[e, 0] - x)) * scale_y + 1.73e-8
+        first = e
+        e = _last_edge(edges, first, u0, v0, stretching)
         u1 = (edges[e, 2] - x) * scale_x + 1.41e-8
         v1 = (edges[e, 3] - y - shear * (edges[e, 2] - x)) * scale_y + 1.73e-8
         cross = u0 * v1 - u1 * v0
         if (v0 > 0) != (v1 > 0) and (cross > 0) == (v1 > 0):
             inside = not inside
-        if min(u0, u1) > _FAR or max(u0, u1) < -_FAR or min(v0, v1) > _FAR or max(v0, v1) < -_FAR:
+        if (
+            e > first
+            or min(u0, u1) > _FAR
+            or max(u0, u1) < -_FAR
+            or min(v0, v1) > _FAR
+            or max(v0, v1) < -_FAR
+        ):
             continue
         du = u1 - u0
         dv = v1 - v0
@@ -75,13 +123,17 @@ def t_mass_inside(edges: np.ndarray, sigma: np.ndarray, x: float, y: float) -> f
     scale_x = 1 / math.sqrt(sigma[0])
     scale_y = 1 / math.sqrt(sigma[1] - sigma[2] ** 2 / sigma[0])
     shear = sigma[2] / sigma[0]
+    stretching = math.sqrt((sigma[0] + sigma[1]) / (sigma[0] * sigma[1] - sigma[2] ** 2))
     total = 0.0
-    for e in range(len(edges)):
+    e = -1
+    while e + 1 < len(edges):
+        e += 1
         u0 = (edges[e, 0] - x) * scale_x
         v0 = (edges[e, 1] - y - shear * (edges[e, 0] - x)) * scale_y
-        du = (edges[e, 2] - edges[e, 0]) * scale_x
-        dv = (edges[e, 3] - edges[e, 1] - shear * (edges[e, 2] - edges[e, 0])) * scale_y
-        length = math.sqrt(du * du + dv * dv)
+        e = _last_edge(edges, e, u0, v0, _T_RADII * stretching)
+        du = (edges[e, 2] - x) * scale_x - u0
+        dv = (edges[e, 3] - y - shear * (edges[e, 2] - x)) * scale_y - v0
+        length = math.sqrt(du * du + dv * dv) + 1e-300  # A whole ring has no chord.
         h = (u0 * dv - v0 * du) / length
         start = (u0 * du + v0 * dv) / length
         root = math.sqrt(2 + h * h)
