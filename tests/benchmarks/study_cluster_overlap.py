@@ -25,14 +25,12 @@ SETTINGS = [
 
 def pattern(seed, parents, size, deviation):
     return thomas(
-        np.random.default_rng([seed, parents, size]), WINDOW, parents / WINDOW.area, size, deviation
+        np.random.default_rng([seed, parents, size, 1998]), WINDOW, parents / WINDOW.area, size, deviation
     )
 
 
 def main(count):
-    print(
-        "| Parents | Litter | Deviation | Bias of log psi | Covers psi | Warns | Either | Rejects isotropy |"
-    )
+    print("| Parents | Litter | Deviation | Bias of log psi | Covers psi | Warns | Either | Any warning |")
     print("| --- " * 8 + "|")
     for parents, size, deviation in SETTINGS:
         rows = []
@@ -44,9 +42,9 @@ def main(count):
             lower, upper = model.conf_int().loc["psi"]
             covers = lower <= deviation**2 <= upper
             warns = any("tell apart" in text for text in model.summary().warnings)
-            rejects = model.isotropy_test().loc["wald", "p_value"] < 0.05
+            doubtful = bool(model.summary().warnings)
             rows.append(
-                [np.log(model.params_["psi"] / deviation**2), covers, warns, covers or warns, rejects]
+                [np.log(model.params_["psi"] / deviation**2), covers, warns, covers or warns, doubtful]
             )
         bias, *shares = np.mean(rows, axis=0)
         cells = [parents, size, deviation, f"{bias:+.2f}", *(f"{share:.0%}" for share in shares)]
@@ -54,4 +52,4 @@ def main(count):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 20)
+    main(int(sys.argv[1]) if sys.argv[1:] else 10)

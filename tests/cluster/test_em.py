@@ -6,8 +6,9 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 import geomrf
-from geomrf.points.cluster import composite, dispersal
+from geomrf.points.cluster import composite, dispersal, resolution
 from tests.cluster.patterns import COVARIANCE, PARENTS, SQUARE, em, five_clusters, layer, quietly
+from tests.points.layers import thomas
 
 
 def test_redwood_logliks_are_no_lower_than_mclusts():
@@ -101,3 +102,29 @@ def test_the_interval_of_a_weak_direction_widens_to_all_directions():
     values, errors = dispersal.parameters(np.array([2.0, 1, 0])), np.full(6, 0.2)
     np.testing.assert_allclose(composite.intervals(values, errors, 0.95)[4], [-0.4505, 0.4505], atol=1e-4)
     assert composite.intervals(values, errors, 0.99)[4].tolist() == [-np.pi / 2, np.pi / 2]
+
+
+def test_overlapping_clusters_send_the_user_to_the_bayesian_fit():
+    X = thomas(np.random.default_rng(0), SQUARE, 4e-5, 6, 30)
+    model = quietly(geomrf.ClusterProcess(window=SQUARE, restarts=0, random_state=0), X)
+    assert any("tell apart" in text for text in model.summary().warnings)
+    assert not any("uniformly" in text for text in model.summary().warnings)
+
+
+def test_the_variance_from_merged_pairs_is_that_of_a_compound_poisson_sum():
+    sigma, k, n, rng = dispersal.from_ellipse(2, 0.4, 9), 30, 200, np.random.default_rng(0)
+    found = resolution.unresolved_pairs(sigma, k, n, 1e4, False)
+    count, side = 400_000, 16
+    offsets = rng.uniform(-side / 2, side / 2, (count, 2))
+    d = np.hypot(*offsets.T)
+    x = d / 2 * rng.choice([-1, 1], count) + rng.normal(size=count)
+    ratios = np.log((stats.norm.pdf(x, d / 2) + stats.norm.pdf(x, -d / 2)) / 2) - stats.norm.logpdf(x)
+    ring = (10 * d).astype(int)
+    loss = (
+        n / k * (2 * np.log(2) - 1 + 2 * (np.bincount(ring, ratios) / np.maximum(np.bincount(ring), 1))[ring])
+    )
+    weights = stats.norm.cdf(np.log(n), loss, np.sqrt(2 * loss)) * k * (k - 1) / 2 * 9 / 1e4 * side**2 / count
+    steps = offsets @ np.linalg.cholesky(dispersal.matrix(sigma)).T
+    added = dispersal.entries(steps[:, :, None] * steps[:, None]) / (2 * k)
+    assert found.pairs == pytest.approx(weights.sum(), rel=0.03)
+    np.testing.assert_allclose(found.covariance, (added.T * weights) @ added, rtol=0.06)

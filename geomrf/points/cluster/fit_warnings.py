@@ -63,12 +63,11 @@ def check_clustered(framed: FramedPattern, loglik: float) -> None:
 
 
 def check_resolution(unresolved: Unresolved, relative_error: float) -> None:
-    """Warn if merged clusters can move psi by a fair part of its standard error."""
-    if unresolved.bias > max(_TOLERATED_BIAS * relative_error, _NEGLIGIBLE_BIAS):
+    """Warn if merged clusters can move psi by a fair part of its standard error, or if many overlap."""
+    if unresolved.crowded or unresolved.bias > max(_TOLERATED_BIAS * relative_error, _NEGLIGIBLE_BIAS):
         warn(
-            f"The clusters are too small or too close for this method to tell apart: about {unresolved.pairs:.0f} "
-            f"or more pairs were fitted as one, so k is too low and psi may be off by {unresolved.bias:.0%} or more. "
-            "Use BayesianClusterProcess, which has no such bias."
+            "The clusters are too small or too close for this method to tell apart, so k is probably too low, and "
+            "the dispersal, its errors and the test of isotropy may be wrong. Use BayesianClusterProcess."
         )
 
 
