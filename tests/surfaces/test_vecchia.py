@@ -51,3 +51,17 @@ def test_many_places_lose_little():
     assert 0 < (approximate.log_det - exact.log_det) / 2 < 0.02 * 400
     squares = approximate.quadratic_forms(approximate.draw(50, rng))
     assert abs(squares.mean() - 400) < 4 * np.sqrt(2 * 400 / 50)
+
+
+def test_the_step_with_a_rounded_weight_keeps_the_posterior():
+    rng, weight, prior = np.random.default_rng(0), 2.0, Kernel(0.8, 0.5, 0.5, nugget=0.3)
+    algebra = VecchiaAlgebra(rng.random((60, 2)))
+    precision = (
+        algebra.covariance(prior).precision + weight * algebra.covariance(KERNEL).precision
+    ).toarray()
+    fields = rng.multivariate_normal(np.zeros(60), np.linalg.inv(precision), 400)
+    moved = np.array(
+        [b + algebra.persistent_change(prior, [KERNEL], weight, -precision @ b, rng) for b in fields]
+    )
+    assert abs(np.sum(moved @ precision * moved) / 400 - 60) < 4 * np.sqrt(2 * 60 / 400)
+    assert np.sum(moved @ precision * fields) / 400 < 0.25 * 60
