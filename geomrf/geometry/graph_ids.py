@@ -1,5 +1,6 @@
 """Matching a graph's ids to rows, and noticing when they describe other rows."""
 
+import traceback
 from collections.abc import Hashable
 from typing import Any
 
@@ -58,7 +59,7 @@ def warn_if_misaligned(ids: pd.Index, labels: pd.Index, lattice: Lattice, sites:
     found = locate(ids, labels)
     unused = len(ids) > len(np.unique(found[found >= 0]))
     shifted = unused and bool((found < 0).any())
-    renumbered = unused and labels.equals(pd.RangeIndex(len(labels)))
+    renumbered = unused and labels.equals(pd.RangeIndex(len(labels))) and not _is_a_fold()
     places = _places(sites, lattice.positions)
     if places is None:
         if not (shifted or renumbered):
@@ -79,6 +80,12 @@ def warn_if_misaligned(ids: pd.Index, labels: pd.Index, lattice: Lattice, sites:
         f"sorted and then renumbered, or when one side counts from 1. {_remedy(ids, sites)}",
         DataWarning,
     )
+
+
+def _is_a_fold() -> bool:
+    """Whether cross-validation chose the rows. Its first fold cannot be told from renumbered rows by its ids."""
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return "sklearn.model_selection._validation" in callers
 
 
 def _id_key(value: Any) -> Hashable:

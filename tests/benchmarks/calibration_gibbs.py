@@ -18,7 +18,9 @@ def replicate(options, params, n, changes, seed):
 
 
 def study(name, options, params, n, **changes):
-    return Study(f"GibbsProcess, {name}", partial(replicate, {"boundary": "free", **options}, params, n, changes))
+    return Study(
+        f"GibbsProcess, {name}", partial(replicate, {"boundary": "free", **options}, params, n, changes)
+    )
 
 
 TOWNS = ({"window": SQUARE, "boundary": "torus"}, {"tau": 0.166}, 69)

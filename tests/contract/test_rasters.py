@@ -8,6 +8,7 @@ import xarray as xr
 from affine import Affine
 
 import geomrf
+from geomrf.geometry.transforms import compose
 from tests.contract.cases import each, observed
 from tests.layers import CELL, CRS, NORTH, WEST, cells, survey
 
@@ -135,13 +136,13 @@ def test_one_row_and_an_odd_torus(case, shape, boundary, pairs):
 
 @each("lattice")
 def test_a_rotated_grid(case, tmp_path):
-    turned = UPRIGHT @ Affine.rotation(25)
+    turned = compose(UPRIGHT, Affine.rotation(25))
     opened = rioxarray.open_rasterio(stored(tmp_path / "in.tif", data(), transform=turned))
     model = case.fit(opened)
     case.assert_same(model, case.fit(data()))
     geomrf.write(model.predict_layer(opened.isel(x=slice(2, None))), tmp_path / "out.tif")
     with rasterio.open(tmp_path / "out.tif") as file:
-        assert file.transform.almost_equals(turned @ Affine.translation(2, 0))
+        assert file.transform.almost_equals(compose(turned, Affine.translation(2, 0)))
 
 
 @each("lattice")

@@ -76,6 +76,9 @@ def test_a_changed_default_yields_to_a_checkpoint_but_a_choice_does_not(tmp_path
         case.fit(**SHORT, checkpoint=tmp_path / "chosen")
 
 
+@pytest.mark.skipif(
+    pd.__version__ < "3", reason="format 1 hashed the types of pandas 3, which wrote these files"
+)
 def test_a_checkpoint_of_format_1_survives_new_options_and_defaults(tmp_path, monkeypatch):
     name = "SpatialDirichletProcess"
     stored, path = (

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import geomrf
@@ -32,6 +33,9 @@ def test_a_stored_model_gives_what_it_gave(name, tmp_path):
         model.to_file(tmp_path / "out.gpkg")
 
 
+@pytest.mark.skipif(
+    pd.__version__ < "3", reason="format 1 hashed the types of pandas 3, which wrote these files"
+)
 @pytest.mark.filterwarnings("ignore::geomrf.FitWarning")
 @pytest.mark.parametrize(
     ("file", "options"),
