@@ -63,14 +63,13 @@ class GraphBlocks(NamedTuple):
         return sparse.eye_array(len(lattice), format="csc")
 
     def partitions(self, width: int) -> Partitions:
-        """The sites that are fewest links from each of some scattered ones. A component without one is a block."""
+        """Blocks around scattered sites."""
         weights, size, rng = self.lattice.matrix, len(self.lattice), np.random.default_rng(0)
-        components, links = connected_components(weights, directed=False)[1], weights.tocoo()
+        links = weights.tocoo()
         parts, cuts = [], []
         for _ in range(np.clip(_SITES_IN_ALL_PARTITIONS // size, *_GRAPH_PARTITION_LIMITS)):
             centres = rng.choice(size, np.clip(_block_count(size) // width**2, 1, size), replace=False)
-            nearest = dijkstra(weights, True, centres, True, unweighted=True, min_only=True)[2]
-            labels = np.unique(np.where(nearest < 0, size + components, nearest), return_inverse=True)[1]
+            labels = blocks_around(weights, centres)
             parts.append(_indicators(labels, labels.max() + 1))
             cuts.append(np.mean(labels[links.row] != labels[links.col]))
         return Partitions(sparse.vstack(parts, "csr"), len(parts), float(np.mean(cuts)))
@@ -79,6 +78,13 @@ class GraphBlocks(NamedTuple):
 def spatial_blocks(lattice: Lattice) -> GridBlocks | GraphBlocks:
     """Those that suit the lattice."""
     return GraphBlocks(lattice) if lattice.stencil is None else GridBlocks(lattice.stencil, len(lattice))
+
+
+def blocks_around(weights: sparse.csr_array, centres: np.ndarray) -> np.ndarray:
+    """Number the sites by the centre that is fewest links away. A component without one is a block of its own."""
+    nearest = dijkstra(weights, True, centres, True, unweighted=True, min_only=True)[2]
+    components = connected_components(weights, directed=False)[1]
+    return np.unique(np.where(nearest < 0, len(nearest) + components, nearest), return_inverse=True)[1]
 
 
 def _block_count(n_sites: int) -> int:

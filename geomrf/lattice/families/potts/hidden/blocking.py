@@ -1,13 +1,12 @@
-"""Compact blocks of sites, for holding labels out and for standard errors."""
+"""Compact blocks that share chosen sites, such as the labelled ones, about evenly."""
 
 import warnings
 
 import numpy as np
-from scipy import sparse
 from scipy.cluster.vq import kmeans2, vq
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from geomrf.geometry.lattice import Lattice
+from geomrf.geometry.partitions import blocks_around
 
 _MOST_ANCHORS = 2000
 
@@ -15,7 +14,7 @@ _MOST_ANCHORS = 2000
 def lattice_blocks(lattice: Lattice, anchors: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """For each site its block, out of up to ``count`` that share the sites ``anchors`` among them."""
     if lattice.stencil is None:
-        return _graph_blocks(lattice.matrix, anchors, count, rng)
+        return blocks_around(lattice.matrix, rng.permutation(anchors)[:count]) % count
     places = np.argwhere(lattice.stencil.mask)
     return point_blocks(places[anchors], places, count, rng)
 
@@ -27,13 +26,3 @@ def point_blocks(anchors: np.ndarray, places: np.ndarray, count: int, rng: np.ra
         warnings.simplefilter("ignore", UserWarning)  # An empty block does no harm.
         centres, _ = kmeans2(anchors, anchors[:count], minit="matrix")
     return vq(places.astype(float), centres)[0]
-
-
-def _graph_blocks(
-    weights: sparse.csr_array, anchors: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """The sites nearest to each of some random anchors. A component that has none goes to one block whole."""
-    seeds = np.sort(rng.permutation(anchors)[:count])
-    *_, nearest = dijkstra(weights, indices=seeds, return_predecessors=True, unweighted=True, min_only=True)
-    components = connected_components(weights, directed=False)[1]
-    return np.where(nearest >= 0, np.searchsorted(seeds, nearest), components % len(seeds))

@@ -237,6 +237,8 @@ def read_scene(sites: Sites, names: list[Hashable], links: Spec, fitted: Scene |
         isinstance(neighbors, str) and neighbors != "delaunay" and boundary == "free" and links.groups is None
     )
     if isinstance(sites, RasterSites) and plain:
+        if not any(band.chunks for band in sites.bands.values()):
+            _check_size(sites)
         bands = [sites.band(name) for name in names]
         if all(band.dtype.kind in "biuf" for band in bands):
             return TiledScene(sites, names, bands, neighbors == "queen")
@@ -293,7 +295,7 @@ def _check_size(sites: Sites) -> None:
     if len(sites.index) > MOST_SITES:
         raise LimitError(
             f"This needs all {len(sites.index):,} {sites.noun} of X in memory, where the limit is {MOST_SITES:,}. "
-            "Take a part. Maps of a raster with rook or queen neighbours and no groups have no limit."
+            "Take a part, or open it with chunks=, which lifts the limit on maps with rook or queen neighbours."
         )
 
 
