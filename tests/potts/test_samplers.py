@@ -77,8 +77,12 @@ def test_the_mean_and_covariance_of_the_statistics(name, width):
     assert np.all(np.abs(rows.mean(axis=0) - mean) < 4.5 * np.sqrt(np.diag(mean_covariance(rows))))
     covs = np.array([(one.rows - mean).T @ (one.rows - mean) / 300 + one.curvature for one in batches])
     assert np.all(np.abs(covs.mean(axis=0) - cov) < 5.5 * covs.std(axis=0, ddof=1) / np.sqrt(len(covs)))
-    plain = chain.run(6000)
-    assert np.all(np.abs(plain.mean(axis=0) - mean) < 4.5 * np.sqrt(np.diag(mean_covariance(plain))))
+    runs = [chain.run(6000)]
+    if chain.uses_cluster_updates:  # On their own, since sweeps would hide much of a mistake in them.
+        alone = np.array([chain.update_clusters().codes for _ in range(6000)])
+        runs.append(exact.statistics(alone, n_classes, matrix, weights))
+    for plain in runs:
+        assert np.all(np.abs(plain.mean(axis=0) - mean) < 4.5 * np.sqrt(np.diag(mean_covariance(plain))))
 
 
 @pytest.mark.parametrize("torus", [False, True])
