@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.linalg.lapack import dsyev
 from scipy.optimize import lsq_linear
 
 _MOST_STEPS = 60
@@ -73,7 +74,7 @@ def maximise(
     on_boundary = np.zeros(len(theta), bool)
     steps_at_edge = 0
     for count in range(1, _MOST_STEPS + 1):
-        curvatures, axes = np.linalg.eigh(here.information * units)
+        curvatures, axes, _ = dsyev(here.information * units)  # NumPy's wrapper would cost more than this.
         # Turning negative curvature round makes every step go uphill.
         upward = np.maximum(np.abs(curvatures), 1e-12)
         if bounds.is_open:

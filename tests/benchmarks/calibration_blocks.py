@@ -35,17 +35,17 @@ def thresholded(side, smoothing, seed):
     return raster(z=smooth * 2 * np.sqrt(np.pi) * smoothing + 0.7 * rng.normal(size=smooth.shape) > 0.5)
 
 
-def torus_fit(data, errors):
-    return geomrf.Autologistic(method="mple", centered=False, boundary="torus", errors=errors).fit(data)
+def torus_fit(data):
+    return geomrf.Autologistic(method="mple", centered=False, boundary="torus").fit(data)
 
 
 @cache
 def target(smoothing):
-    return torus_fit(thresholded(1500, smoothing, COUNT), "blocks").params_
+    return torus_fit(thresholded(1500, smoothing, COUNT)).params_
 
 
-def under_misfit(side, smoothing, errors, seed):
-    return torus_fit(thresholded(side, smoothing, seed), errors), target(smoothing)
+def under_misfit(side, smoothing, seed):
+    return torus_fit(thresholded(side, smoothing, seed)), target(smoothing)
 
 
 SLOPE = {"covariates": ["slope"]}
@@ -59,15 +59,14 @@ STUDIES = [
     *(
         Study(f"`{MODELS[name][0]}`, {name}, `{errors}`", partial(under_the_model, name, errors), COUNT)
         for name in MODELS
-        for errors in ("blocks", "sandwich")[: 1 + ("neighbours" not in name)]
+        for errors in ["sandwich" if "neighbours" in name else "blocks"]
     ),
     *(
         Study(
-            f"Thresholded field, 100 x 100, smoothed over {smoothing} cells, `{errors}`",
-            partial(under_misfit, 100, smoothing, errors),
+            f"Thresholded field, 100 x 100, smoothed over {cells} cells, `mple`",
+            partial(under_misfit, 100, cells),
             COUNT,
         )
-        for smoothing in (2, 5)
-        for errors in ("blocks", "sandwich")
+        for cells in (2, 5)
     ),
 ]

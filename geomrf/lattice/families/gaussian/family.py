@@ -52,7 +52,7 @@ class GaussianFamily(PairwiseFamily):
         return (self.data.variables[-1].values - self.matrix @ origin) / self.unit
 
     def for_fitting(self) -> Self:
-        seen = ~self.gaps[GAUSSIANS]
+        seen = ~self.gaps[GAUSSIANS] if self.has_gaps else slice(None)
         matrix, y = self.matrix[seen], self.data.variables[-1].values[seen]
         origin = np.linalg.lstsq(matrix, y)[0]
         unit = float(np.std(y - matrix @ origin))
@@ -211,7 +211,7 @@ class GaussianFamily(PairwiseFamily):
         if options.method != "ml" or not can_factorise(self.data.spectrum, self.gaps[GAUSSIANS]):
             return None
         guess = None
-        if not self.has_gaps and len(self.y) > _SITES_FOR_GUESS:
+        if self.data.spectrum.eigenvalues is None and not self.has_gaps and len(self.y) > _SITES_FOR_GUESS:
             guess = self.split(maximise(self, self.pseudolikelihood(), self.independent_fit()).theta)[1]
         found = self._exact().maximise(guess)
         values, jacobian = self.to_user(found.theta)
