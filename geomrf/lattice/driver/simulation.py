@@ -13,7 +13,8 @@ from geomrf.lattice.family import Family, Gradients, Path, Sampler
 
 # In updates of one spin on a raster, each of which takes about half a nanosecond:
 _WORK_FOR_THREADS = 2e6
-_PATH_WORK = 4e9
+_PATH_WORK = 8e9
+_PATH_SWEEP_LIMITS = (3000, 4_000_000)
 _MEETING_SPREADS = 4  # Chains have met if their means are closer than this many of their joint spreads.
 
 
@@ -107,7 +108,7 @@ def log_likelihood(
     path = family.path(theta, rng, n_jobs)
     if path.slope is None:
         return float(path.loglik), 0.0
-    max_sweeps = int(np.clip(_PATH_WORK / family.sweep_cost, 3000, 4_000_000))
+    max_sweeps = int(np.clip(_PATH_WORK / family.sweep_cost, *_PATH_SWEEP_LIMITS))
     integral = integrate_path(
         path.slope, tolerance=tolerance or path.tolerance, max_sweeps=max_sweeps, show=show
     )

@@ -105,8 +105,11 @@ class PairwiseFamily(HasPseudolikelihood):
 
     @property
     def sweep_cost(self) -> float:
-        per_site = 2.0 if self.lattice.stencil is not None else 3 * max(self.lattice.typical_count, 4)
-        return per_site * len(self.lattice) * len(self.gaps) ** 1.5
+        lattice = self.lattice
+        as_graph = 3.0 * max(lattice.typical_count, 4) * len(lattice)
+        # A raster's sweep pays for every cell, and is used only where that is no dearer.
+        cost = as_graph if lattice.stencil is None else min(2.0 * lattice.stencil.mask.size, as_graph)
+        return cost * len(self.gaps) ** 1.5
 
     def check_known(self) -> None:
         if self.has_gaps and self.known.sum(axis=1).min() < 2 * len(self.names) / len(self.gaps) + 2:

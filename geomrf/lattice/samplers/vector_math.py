@@ -21,7 +21,7 @@ GOLDEN_GAMMA = uint64(0x9E3779B97F4A7C15)
 
 
 @fused
-def mix(z: Any) -> Any:
+def mix(z: uint64) -> uint64:
     """The SplitMix64 finaliser."""
     z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
@@ -58,13 +58,13 @@ def _sqrt(_: Any, x: Any) -> Any:
 
 
 @fused
-def uniform(key: Any, counter: Any) -> Any:
+def uniform(key: uint64, counter: uint64) -> f32:
     """A number in (0, 1] with 31 random bits."""
     return (f32(_hash(key, counter)) + f32(0.5)) * f32(2.0**-31)
 
 
 @fused
-def exp(x: Any) -> Any:
+def exp(x: f32) -> f32:
     """The exponential of ``x`` clipped to 60 either way."""
     x = min(max(x, f32(-60)), f32(60))
     power = np.floor(x * f32(1.4426950408889634) + f32(0.5))
@@ -75,7 +75,7 @@ def exp(x: Any) -> Any:
 
 
 @fused
-def _log(x: Any) -> Any:
+def _log(x: f32) -> f32:
     power = int32(int32(f32(x).view(int32) - int32(0x3F3504F3)) >> int32(23))
     mantissa = int32(f32(x).view(int32) - (power << int32(23))).view(f32)
     s = (mantissa - f32(1)) / (mantissa + f32(1))
@@ -86,7 +86,7 @@ def _log(x: Any) -> Any:
 
 
 @fused
-def normal(key: Any, counter: Any) -> Any:
+def normal(key: uint64, counter: uint64) -> f32:
     """Box and Muller's transform, with the angle on a half circle."""
     radius = _sqrt(f32(-2) * _log(uniform(key, counter)))
     a = (uniform(key, counter + uint64(1 << 30)) - f32(0.5)) * f32(np.pi)
@@ -96,7 +96,7 @@ def normal(key: Any, counter: Any) -> Any:
 
 
 @fused
-def logistic(key: Any, counter: Any) -> Any:
+def logistic(key: uint64, counter: uint64) -> f32:
     """A standard logistic variable. Its size and sign are drawn apart, so both tails are finely resolved."""
     tail = uniform(key, counter) * f32(0.5)
     size = _log((f32(1) - tail) / tail)

@@ -38,7 +38,9 @@ class Coordinates:
         shapes = reference[:2] + 1
         logs = mean_logs(*shapes)
         #: What its neighbours add to a typical site's shapes, per unit of strength and beyond the slack.
-        self.pull = np.array(field.construction.pull(*logs)) * field.lattice.degree.mean() - field.slack
+        self.typical_increments = (
+            np.array(field.construction.increments(*logs)) * field.lattice.degree.mean() - field.slack
+        )
         # A limit is a combination of the site's own shapes that must stay positive, with the share allowed.
         limits = [(np.array([1.0, 0.0]), 0.99), (np.array([0.0, 1.0]), 0.99)]
         # Where rates are clearly low, the likelihood has its maximum at alpha2 > alpha1. At strong dependence
@@ -48,10 +50,10 @@ class Coordinates:
         if field.construction.sign > 0 and order > 100 and np.quantile(side * np.log(b / a), 0.05) > 0.3:
             share = 1 - 8 / (order * abs(shapes[1] - shapes[0]))
             limits += [(side * np.array([-1.0, 1.0]), share)] * bool(share > 0.8)
-        limit, most = min(limits, key=lambda item: item[0] @ shapes / (item[0] @ self.pull))
+        limit, most = min(limits, key=lambda item: item[0] @ shapes / (item[0] @ self.typical_increments))
         #: Whether the share's limit is that cliff, with so few sites that the chains can follow the fall.
         self.soft_limit = bool(limit.min() < 0 and order < 500)
-        self.room = limit / (limit @ self.pull)
+        self.room = limit / (limit @ self.typical_increments)
         free = np.full(len(reference) - 3, np.inf)
         self.bounds = ParameterBounds(
             np.array([0.5, 0.7, *[0.5] * len(free), 0.25]),
@@ -90,7 +92,7 @@ class Coordinates:
         by_theta[:, 0], by_theta[:, 1] = typical.prod() / typical.sum() * np.array([1, -1]), typical
         strength, slope = theta[-1] * self.room @ typical, theta[-1] * self.room @ by_theta
         slope[-1] = self.room @ typical
-        added, sign = self.pull + field.slack, field.construction.sign
+        added, sign = self.typical_increments + field.slack, field.construction.sign
         values = np.concatenate(
             [typical - strength * added - 1, theta[2:-1] / scale, [sign * strength + 0.0]]
         )
@@ -101,7 +103,7 @@ class Coordinates:
     def from_user(self, params: np.ndarray) -> np.ndarray:
         """The inverse of `to_user`."""
         strength = abs(params[-1])
-        typical = params[:2] + 1 + strength * (self.pull + self.field.slack)
+        typical = params[:2] + 1 + strength * (self.typical_increments + self.field.slack)
         head = np.log([typical[0] / typical[1], typical.sum()])
         return np.array(
             [*head, *params[2:-1] * self.field.design.scale[1:], strength / (self.room @ typical)]

@@ -32,7 +32,7 @@ class Construction(NamedTuple):
     #: The least that one neighbour can add to a shape, per unit of strength.
     least: float
 
-    def pull(self, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def increments(self, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What a neighbour adds to the two shapes, per unit of strength."""
         return self.same * u + self.other * v, self.same * v + self.other * u
 
@@ -137,7 +137,7 @@ class BetaField:
 
     def conditional_shapes(self, shapes: Shapes, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each site's shapes given the other sites, in a block of states."""
-        first, second = (self.lattice.matrix @ added for added in self.construction.pull(*block))
+        first, second = (self.lattice.matrix @ added for added in self.construction.increments(*block))
         return shapes.a[:, None] + shapes.strength * first, shapes.b[:, None] + shapes.strength * second
 
     def loadings(self, params: np.ndarray) -> Loadings:
@@ -156,8 +156,11 @@ class BetaField:
     def covariate_gain(self, params: np.ndarray, rate: float) -> float:
         """How much of a coefficient reaches the log odds of a site with the mean number of neighbours at ``rate``."""
         own = params[:2] - self.least_alpha(params[-1])
-        pull = np.array(self.construction.pull(-np.log(rate), -np.log1p(-rate))) * self.lattice.degree.mean()
-        return float(np.sum(1 / (params[:2] + 1 + abs(params[-1]) * pull)) / np.sum(1 / own))
+        added = (
+            np.array(self.construction.increments(-np.log(rate), -np.log1p(-rate)))
+            * self.lattice.degree.mean()
+        )
+        return float(np.sum(1 / (params[:2] + 1 + abs(params[-1]) * added)) / np.sum(1 / own))
 
     def _split(self, params: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
         """The two shapes at the mean covariates, and the shares of their sum at each site."""

@@ -64,7 +64,7 @@ def dependence_terms(field: BetaField, params: np.ndarray) -> tuple[float, np.nd
     The sites are then independent, so the sum over pairs splits into uncorrelated terms of sites and of pairs.
     """
     weights, construction = field.lattice.matrix, field.construction
-    mixing = np.array(construction.pull(*np.eye(2)))
+    mixing = np.array(construction.increments(*np.eye(2)))
     score, information = 0.0, np.zeros((len(params), len(params)))
     for sign, given_data in ((1, True), (-1, False)):
         a, b, _ = field.shapes(params, given_data=given_data)

@@ -33,7 +33,7 @@ def _beta(a: float, b: float, rng: Generator) -> tuple[float, float]:
 
 
 @inlined()
-def _pull(state: np.ndarray, site: int, links: Links, same: float, other: float) -> tuple[float, float]:
+def _increments(state: np.ndarray, site: int, links: Links, same: float, other: float) -> tuple[float, float]:
     """What the neighbours add to a site's shapes, per unit of strength."""
     pointers, indices, weights = links
     u = v = 0.0
@@ -66,7 +66,7 @@ def _flip(state: np.ndarray, model: Model, links: Links, rng: Generator) -> None
 def _update(state: np.ndarray, model: Model, links: Links, rng: Generator) -> None:
     a, b, strength, same, other = model
     for site in range(len(a)):
-        first, second = _pull(state, site, links, same, other)
+        first, second = _increments(state, site, links, same, other)
         state[site, 0], state[site, 1] = _beta(a[site] + strength * first, b[site] + strength * second, rng)
 
 
@@ -129,7 +129,7 @@ def measure(
         _sweep(state, model, links, rng, done + number)
         for site in range(len(a)):
             u, v = state[site, 0], state[site, 1]
-            first, second = _pull(state, site, links, same, other)
+            first, second = _increments(state, site, links, same, other)
             shape_a, shape_b = a[site] + strength * first, b[site] + strength * second
             mean_a, var_a = polygammas(shape_a)
             mean_b, var_b = polygammas(shape_b)
@@ -172,7 +172,7 @@ def propose(
             state[site, 0], state[site, 1] = _beta(proposal[site, 0], proposal[site, 1], rng)
         for site in range(len(a)):
             u, v = state[site, 0], state[site, 1]
-            first, second = _pull(state, site, links, same, other)
+            first, second = _increments(state, site, links, same, other)
             pairs = (u * first + v * second) / 2
             own = (a[site] - proposal[site, 0]) * u + (b[site] - proposal[site, 1]) * v
             out[number, 0] -= own + strength * pairs

@@ -21,6 +21,11 @@ from geomrf.inference.sandwich import score_covariance
 from geomrf.lattice.driver.pseudolikelihood import climb, maximise
 from geomrf.lattice.families.binary import pseudolikelihood
 from geomrf.lattice.families.binary.bound import check_prevalence, check_standard_bound
+from geomrf.lattice.families.binary.prediction import (
+    leave_one_out_chance,
+    leave_one_out_terms,
+    log_probability,
+)
 from geomrf.lattice.families.pairwise import Derivatives, PairwiseFamily, remember_last, response_layers
 from geomrf.lattice.family import Sampler
 from geomrf.lattice.samplers.energy import SPINS, Energy
@@ -311,27 +316,3 @@ class IsingFamily(BinaryFamily):
     @cached_property
     def _constant_loadings(self) -> np.ndarray:
         return self.matrix.T[:, None]
-
-
-def leave_one_out_terms(log_odds: np.ndarray, spins: np.ndarray) -> np.ndarray:
-    """What to average over a chain of the gaps, from each site's log odds (rows) given each state (columns).
-
-    In a gap it is the conditional probability, which varies far less than the state. The chain has seen an
-    observed site, and weighting by the inverse of its probability takes it out again: that leaves the odds
-    against its value.
-    """
-    spins = spins[:, None]
-    against = np.exp(np.minimum(np.where(spins == 0, -log_odds, -spins * log_odds), 600))
-    return np.where(spins == 0, 1 / (1 + against), against)
-
-
-def leave_one_out_chance(mean: np.ndarray, error: np.ndarray, spins: np.ndarray) -> np.ndarray:
-    """Each site's probability given all observed sites but itself, from the mean of `leave_one_out_terms`."""
-    if np.sum(error[spins == 0] ** 2) > 0.05**2 * np.sum(spins == 0):
-        warn("The sampler mixes slowly in the gaps, so their probabilities may be off by 0.05 or more.")
-    return np.where(spins == 0, mean, np.where(spins > 0, 1.0, mean) / (1 + mean))
-
-
-def log_probability(residual: np.ndarray) -> np.ndarray:
-    """That of a binary value, from its difference from its forecast."""
-    return np.log(np.maximum(1 - np.abs(residual), 1e-16))

@@ -18,7 +18,8 @@ from geomrf.inference.newton import Expansion, Objective, ParameterBounds
 from geomrf.inference.sandwich import score_covariance
 from geomrf.lattice.driver.pseudolikelihood import maximise
 from geomrf.lattice.families.binary.bound import ADVICE, standard_bound
-from geomrf.lattice.families.binary.family import FOLDING_STRENGTH, BinaryFamily, log_probability
+from geomrf.lattice.families.binary.family import FOLDING_STRENGTH, BinaryFamily
+from geomrf.lattice.families.binary.prediction import log_probability
 from geomrf.lattice.families.bivariate import pseudolikelihood
 from geomrf.lattice.families.bivariate.interior import interior_sites
 from geomrf.lattice.families.bivariate.prediction import forecast

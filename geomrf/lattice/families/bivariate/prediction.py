@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from geomrf.lattice.data.spectrum import MOST_FACTORISED, factorise
-from geomrf.lattice.families.binary.family import leave_one_out_chance, leave_one_out_terms
+from geomrf.lattice.families.binary.prediction import leave_one_out_chance, leave_one_out_terms
 from geomrf.lattice.families.gaussian.prediction import conditional_variances
 from geomrf.lattice.family import Sampler
 from geomrf.lattice.samplers.energy import GAUSSIANS, SPINS, Energy, solve
