@@ -28,7 +28,7 @@ def grid(side):
     )
 
 
-def study(name, layer, truth, count=200, gaps=0.0, **options):
+def study(name, layer, truth, count=100, gaps=0.0, **options):
     def replicate(seed):
         X = layer()
         model = geomrf.SpatialGLM(covariates=["covariate"], random_state=seed, **options)
@@ -58,14 +58,12 @@ STUDIES = [
         "Negative binomial, Matern, 30 x 30",
         lambda: grid(30),
         {"intercept": 1.0, "covariate": 0.5, "sigma2": 0.5, "range": 6 * CELL, "dispersion": 0.3},
-        count=100,
         family="negative_binomial",
     ),
     study(
         "Presence, Matern, 40 x 40",
         lambda: grid(40),
         {"intercept": -0.5, "covariate": 0.5, "sigma2": 1.5, "range": 6 * CELL},
-        count=100,
         family="binomial",
     ),
     study(

@@ -46,8 +46,7 @@ from geomrf.lattice.families.glm.structure import (
 
 # The checks of a grid look at one window of at most this side.
 CHECKED_SIDE = 256
-QUICKLY_CHECKED_SIDE = 128
-QUICK_SIMULATIONS = 16
+QUICK_SIMULATIONS = 32
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -345,15 +344,15 @@ class SpatialGLM(LatticeEstimator):
                 layers[f"rate_{number}"] = rate
         return data.layer(layers)
 
-    def _check_statistics(
-        self, n_simulations: int, rng: np.random.Generator, side: int = CHECKED_SIDE
-    ) -> list[Statistic]:
+    def _check_statistics(self, n_simulations: int, rng: np.random.Generator) -> list[Statistic]:
         data = self._scene
         model = self._model_on(data)
         if isinstance(data, ChunkedScene):
-            lattice, observations = window_of(data.stack, side)
+            lattice, observations = window_of(data.stack, CHECKED_SIDE)
         elif model.structure.field == "matern":
-            lattice, observations = window_of(Observations.of(data).stack(grid_mask(data.lattice)), side)
+            lattice, observations = window_of(
+                Observations.of(data).stack(grid_mask(data.lattice)), CHECKED_SIDE
+            )
         else:
             lattice = data.lattice
             observations = Observations.of(data)
@@ -364,7 +363,7 @@ class SpatialGLM(LatticeEstimator):
         return [replace(statistic, scope=scope) for statistic in statistics]
 
     def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
-        return self._check_statistics(QUICK_SIMULATIONS, rng, QUICKLY_CHECKED_SIDE)
+        return self._check_statistics(QUICK_SIMULATIONS, rng)
 
     @property
     def _width(self) -> int:
