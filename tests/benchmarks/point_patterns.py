@@ -28,7 +28,7 @@ def thinning(x, y):
 def cut_from_stand(seed, window, tau, n=70):
     """About n points of a very soft core process that goes on far beyond the window."""
     stand = shapely.box(-50, -50, 150, 150)
-    model = geomrf.GibbsProcess(window=stand, boundary="torus")
+    model = geomrf.GibbsProcess(window=stand, boundary="torus", progress=False)
     count = round(n * stand.area / window.area)
     X = model.sample(params={"tau": tau}, n_points=count, n_sweeps=400, random_state=seed).clip(window)
     # tau is in squared mean spacings of the plot's own points.

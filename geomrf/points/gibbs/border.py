@@ -13,9 +13,9 @@ from geomrf.points.gibbs.frame import Frame
 
 # However far the potential reaches, this many points, and this share of them, stay inside the border.
 _FEWEST_INSIDE = 12
-_LEAST_SHARE_INSIDE = 0.25
-_NARROWING = 0.85
-_ATTEMPTS = 15
+_LEAST_SHARE_INSIDE = 0.4
+_NARROWING = 0.9
+_ATTEMPTS = 25
 _DETAIL = 0.02  # The inner edge follows the window's to this share of the border's width.
 
 

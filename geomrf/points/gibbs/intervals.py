@@ -76,16 +76,16 @@ class Intervals:
             return [estimate, limit if self._core else self._agreeing(limit, level)]
         if math.isnan(self._error):
             return [math.nan, math.nan]
-        weakest, strongest = self._ends(z, low < estimate < high)
+        weakest, strongest = self._ends(z)
         if fitted.problem.searches_radius:
             down, up = fitted.problem.radius_profile(fitted.results.hard_core or 0.0).widening(z)
             weakest = max(weakest - down, 0.0)
             strongest += up
         return [self._agreeing(weakest, level), strongest]
 
-    def _ends(self, z: float, interior: bool) -> tuple[float, float]:
+    def _ends(self, z: float) -> tuple[float, float]:
         estimate = float(self.fitted.theta[0])
-        if interior and not self.pseudo and self._error > _QUADRATIC:
+        if estimate != self._random and not self.pseudo and self._error > _QUADRATIC:
             return self._crossing(-1, z**2 / 2), self._crossing(1, z**2 / 2)
         # Wald's limits for the root of a core's area or of gamma, whose variance hardly depends on its value.
         roots = (1 - z * self._error / 2, 1 + z * self._error / 2)
