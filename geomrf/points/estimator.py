@@ -86,7 +86,14 @@ class PointEstimator(SpatialEstimator):
     def _quick_statistics(self, rng: np.random.Generator) -> list[Statistic]:
         check = self._pattern_check(True, rng)
         simulations = self._quick_simulations(len(check.xy), rng)
-        return check.statistics(simulations, self._beta, self._advice, quick=True, regions=not self._clumps)
+        try:
+            return check.statistics(
+                simulations, self._beta, self._advice, quick=True, regions=not self._clumps
+            )
+        except (
+            InputError
+        ):  # The fit cannot be simulated, which check() explains. The summary says that none was made.
+            return []
 
     def _canvas_for(self, X: Places | None, resolution: float | None) -> Canvas | None:
         """The raster that the arguments of ``predict_layer`` ask for; None if they ask for points."""

@@ -31,6 +31,7 @@ _STEP_LENGTHS = 24  # At which the edge correction is computed.
 _STEPS = 2**15
 _STEPS_IF_THIN = 2**19
 _THIN = 0.3
+_LEAST_OVERLAP = 0.02  # By default, distances end where a pair would count over fifty times.
 _PAIRS_PER_CALL = 20_000_000
 # Gridded coordinates put many pairs at exactly a round distance, and rounding must not split them.
 _TIE = 1e-7
@@ -73,6 +74,8 @@ def pair_statistics(
     else:
         reach = check_between("max_distance", max_distance)
     rings = Rings.of(pattern.window, reach, _STEPS)
+    if max_distance is None and (rare := rings.overlap < _LEAST_OVERLAP).any():  # As among small islands.
+        reach = float(rings.radii[np.argmax(rare)])
     if rings.overlap.min() < _THIN:
         rings = Rings.of(pattern.window, reach, _STEPS_IF_THIN)
     if not (rings.overlap > 0).all():

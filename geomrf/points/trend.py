@@ -29,6 +29,7 @@ _NODES_PER_POINT = 64
 _FEWEST_NODES = 2**16
 _MOST_NODES = 2**20
 _NODES_WITHOUT_TREND = 2**12
+_MOST_CELLS_WITHOUT_TREND = 2**18
 # Shares of the window without a value. A masked raster always lacks some slivers along the edge.
 _SLIVERS = 0.005
 _MOST_MISSING = 0.05
@@ -238,7 +239,7 @@ def _quadrature(window: Window, sources: list[Covariate], n: int, block: float |
     With ``block``, a whole number of the cells make up about that length.
     """
     if not sources:
-        return Tiling.of(window, block or side_for(window, _NODES_WITHOUT_TREND))
+        return Tiling.of(window, block or side_for(window, _NODES_WITHOUT_TREND, _MOST_CELLS_WITHOUT_TREND))
     side = side_for(window, np.clip(_NODES_PER_POINT * n, _FEWEST_NODES, _MOST_NODES))
     grids = [source.lines if isinstance(source, RasterCovariate) else None for source in sources]
     upright = [lines for lines in grids if lines is not None]

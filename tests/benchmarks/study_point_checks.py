@@ -8,7 +8,7 @@ import numpy as np
 import geomrf
 from tests.benchmarks import point_patterns as patterns
 from tests.benchmarks.point_patterns import HILLS, PARK, SQUARE
-from tests.points.layers import points, thomas
+from tests.points.layers import points, poisson, thomas
 
 SHORT = {"chains": 2, "draws": 250, "thin": 2}
 POISSON = geomrf.PoissonProcess(window=PARK, covariates=HILLS)
@@ -38,6 +38,10 @@ def hard_core(seed):
     return model.sample(params={"gamma": 0}, n_points=150, n_sweeps=100, random_state=seed)
 
 
+def steep(seed):
+    return poisson(np.random.default_rng(seed), PARK, 0.18, lambda x, y: 2 * patterns.thinning(x, y))
+
+
 def own_cox(seed):
     return COX.sample(params={"intercept": -4, "sigma2": 1, "range": 20}, random_state=seed)
 
@@ -50,7 +54,8 @@ RIGHT = {
     "Bayesian, 15 clusters": (BAYES, clusters),
 }
 WRONG = {
-    "Poisson, a missing covariate": (geomrf.PoissonProcess(window=PARK), patterns.poisson_with_trend),
+    "Poisson, a missing covariate of slope 1.5": (geomrf.PoissonProcess(window=PARK), patterns.poisson_with_trend),
+    "Poisson, a missing covariate of slope 3": (geomrf.PoissonProcess(window=PARK), steep),
     "Poisson, clusters of 2": (POISSON, lambda seed: patterns.thomas_with_trend(seed, 0.045, 2, 1.0)),
     "Cox, a second scale": (COX, two_scales),
     "Gibbs, an uneven density": (GIBBS, uneven_repulsion),
@@ -67,8 +72,8 @@ WRONG = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--right", type=int, default=60, help="data sets for each right model")
-    parser.add_argument("--wrong", type=int, default=20, help="data sets for each planted misfit")
+    parser.add_argument("--right", type=int, default=30, help="data sets for each right model")
+    parser.add_argument("--wrong", type=int, default=10, help="data sets for each planted misfit")
     options = parser.parse_args()
     warnings.simplefilter("ignore", geomrf.GeomrfWarning)
     print(

@@ -121,3 +121,17 @@ def test_rounding_is_found_in_the_crs_of_the_input():
     np.testing.assert_allclose(
         rounding.apply(rounding.undo(pattern.xy, np.random.default_rng(0))), pattern.xy, atol=1e-3
     )
+
+
+ISLANDS = shapely.multipoints([(0, 0), (5000, 0), (0, 4000)]).buffer(50)
+RIVER = shapely.LineString([(0, 0), (300, 500), (1000, 900)]).buffer(2)
+
+
+@pytest.mark.filterwarnings("ignore::geomrf.FitWarning")
+@pytest.mark.parametrize("window", [ISLANDS, RIVER], ids=["islands", "river"])
+def test_the_defaults_work_in_a_window_that_is_mostly_empty_bounds(window):
+    X = geomrf.PoissonProcess(window=window).sample(params={"intercept": 0}, n_points=300, random_state=0)
+    table = geomrf.pair_statistics(X, window)
+    assert table["L"].iloc[40] == pytest.approx(table.index[40], rel=0.1)
+    for kind in (geomrf.PoissonProcess, geomrf.GibbsProcess):
+        assert kind(window=window, random_state=0).fit(X).check(39).passed

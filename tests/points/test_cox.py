@@ -117,3 +117,13 @@ def test_the_grid_is_refined_for_small_clumps():
 def test_bad_options_are_refused(options, error, message):
     with pytest.raises(error, match=message):
         CoxProcess(window=SQUARE, **options).fit(poisson(np.random.default_rng(0), SQUARE, 0.005))
+
+
+@pytest.mark.filterwarnings("ignore::geomrf.FitWarning")
+def test_an_offset_may_rule_out_a_part_of_the_window():
+    X = thomas(np.random.default_rng(0), shapely.box(0, 0, 63, 100), 0.003, 8, 5)
+    offset = raster_of(lambda x, y: np.where(x < 63, 0, -np.inf), SQUARE, 100)
+    masked = CoxProcess(window=SQUARE, offset=offset, resolution=5).fit(X)
+    layer = masked.predict_layer(resolution=1)
+    assert float(layer["prediction"].sum()) == pytest.approx(len(X), rel=0.01) and masked.converged_
+    assert not layer[["prediction", "std", "exceedance"]].sel(x=slice(63, 100)).to_dataarray().any()

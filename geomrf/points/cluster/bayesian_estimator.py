@@ -247,14 +247,21 @@ class BayesianClusterProcess(ClusterEstimator, BayesianEstimator):
         )
         return not (estimate.converged or hopeless)
 
-    def _run(self, given: tuple[Any, Any], data: Problem, schedule: Schedule, *rest: Any) -> Estimate:
+    def _run(
+        self,
+        given: tuple[Points, None],
+        data: Problem,
+        schedule: Schedule,
+        seed: int,
+        start: list[Chain] | None,
+    ) -> Estimate:
         clusters = max(len(data.pilot.centres), data.k_range[0])
         if schedule.chains * schedule.draws * clusters > _MOST_STORED:
             raise LimitError(
                 f"{schedule.chains * schedule.draws:,} draws of about {clusters:,} parents pass the limit of "
                 f"{_MOST_STORED:,} stored parents. Ask for fewer draws, and raise thin instead."
             )
-        return super()._run(given, data, schedule, *rest)
+        return super()._run(given, data, schedule, seed, start)
 
     def _sampler(self, data: Problem) -> ClusterSampler:
         return ClusterSampler(data.model(), data.framed.points, data.pilot, data.moves())

@@ -1,5 +1,6 @@
 """The Poisson process estimator."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from geomrf.points.intensity import IntensityEstimator, LogIntensities
 from geomrf.points.maps import draw_surface
 from geomrf.points.options import Points, Seed, WindowOption
 from geomrf.points.poisson.clumping import allow_for_clumping
+from geomrf.points.results import StoredResults
 from geomrf.points.second_order import usual_reach
 from geomrf.points.trend import Trend, unbounded_message
 
@@ -25,6 +27,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_TO_JUDGE = 10  # Points, below which clumping cannot be told from chance.
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonResults(StoredResults):
+    """What a fit stores beside its estimates."""
+
+    #: The largest ratio of a standard error to the Poisson one.
+    widening: float
 
 
 class _Data(NamedTuple):
@@ -116,7 +126,7 @@ class PoissonProcess(IntensityEstimator):
             optimum.converged,
             optimum.n_iter,
             float(trend.points.log_intensity(beta).sum() - trend.expected(beta).sum()),
-            {"widening": widening},
+            PoissonResults(widening).extras,
         )
 
     @property
@@ -141,7 +151,7 @@ class PoissonProcess(IntensityEstimator):
         return lambda rng: log_intensity
 
     def _facts(self) -> dict[str, str]:
-        widening = self._estimate.extras["widening"]
+        widening = PoissonResults.of(self._estimate).widening
         errors = (
             "Poisson" if widening == 1 else f"allow for clumping; up to {widening:.1f} times the Poisson ones"
         )
