@@ -54,7 +54,10 @@ RIGHT = {
     "Bayesian, 15 clusters": (BAYES, clusters),
 }
 WRONG = {
-    "Poisson, a missing covariate of slope 1.5": (geomrf.PoissonProcess(window=PARK), patterns.poisson_with_trend),
+    "Poisson, a missing covariate of slope 1.5": (
+        geomrf.PoissonProcess(window=PARK),
+        patterns.poisson_with_trend,
+    ),
     "Poisson, a missing covariate of slope 3": (geomrf.PoissonProcess(window=PARK), steep),
     "Poisson, clusters of 2": (POISSON, lambda seed: patterns.thomas_with_trend(seed, 0.045, 2, 1.0)),
     "Cox, a second scale": (COX, two_scales),
