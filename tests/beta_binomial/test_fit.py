@@ -150,7 +150,7 @@ def test_an_estimate_on_the_boundary_is_the_independence_fit(method):
     assert found["exceedance"].values == pytest.approx(stats.beta.sf(0.4, a, b))
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit", "ignore:The rates of neighbours")
+@pytest.mark.filterwarnings("ignore:The rates of neighbours")
 def test_rates_near_one_mirror_those_near_zero():
     counties = geomrf.datasets.load_nc_sids()
     model = SpatialBetaBinomial(trials="BIR74", random_state=0)
@@ -159,7 +159,6 @@ def test_rates_near_one_mirror_those_near_zero():
     assert model.converged_ and np.all(np.abs(high - low[0]) < 4.5 * np.sqrt(2) * low[1])
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_a_field_smoother_than_the_model_warns_and_stays_in_its_phase():
     rng = np.random.default_rng(0)
     smooth = ndimage.gaussian_filter(rng.normal(size=(20, 20)), 3)
@@ -175,7 +174,6 @@ def test_a_field_smoother_than_the_model_warns_and_stays_in_its_phase():
 @pytest.mark.parametrize(
     ("hits", "message"), [([5, 5, 6, 4], "no more than binomial"), ([0, 20, 20, 0], "same outcome")]
 )
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_spreads_without_a_finite_estimate_warn(hits, message):
     layer = raster(hits=np.resize(hits, (9, 9)))
     with pytest.warns(FitWarning, match=message):

@@ -110,7 +110,8 @@ def test_intervals_cover_the_true_rates_of_a_raster_with_gaps():
 @pytest.mark.parametrize("method", ["ml", "mcml"])
 def test_sids_from_file_to_file_and_back(tmp_path, method):
     counties = geomrf.datasets.load_nc_sids()
-    model = SpatialBetaBinomial(trials="BIR74", method=method, random_state=0).fit(counties, "SID74")
+    with pytest.warns(geomrf.FitWarning, match="eta and its test show little"):
+        model = SpatialBetaBinomial(trials="BIR74", method=method, random_state=0).fit(counties, "SID74")
     model.to_file(tmp_path / "sids.gpkg")
     layer = gpd.read_file(tmp_path / "sids.gpkg")
     assert (

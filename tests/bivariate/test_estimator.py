@@ -198,4 +198,5 @@ def test_a_binary_response_cut_from_the_gaussian_one_warns(field):
 def test_dependence_beyond_its_bound_warns_and_stays_in_the_summary(field, changes, message):
     with pytest.warns(geomrf.FitWarning, match=message) as caught:
         model = fit(field, fixed=parameters(**changes))
-    assert len(caught) == 1 and message in str(model.summary())
+    own = [one for one in caught if "does not fit these data" not in str(one.message)]
+    assert len(own) == 1 and message in str(model.summary())

@@ -32,7 +32,6 @@ def plain_objective(raster, inner=np.s_[:, :]):
     return lambda params: pseudo_loglik(table, weights, params, y, z).reshape(*shape, 2)[inner].sum()
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_lado_wheat_gives_the_reference_values(reference):
     table = reference("lado_wheat_2011_full_irrigation.csv")
     plots = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["col"], table["row"]))
@@ -90,7 +89,6 @@ def test_value_and_derivatives_are_those_of_the_conditionals(seed, count, share)
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_estimate_is_the_maximum_that_a_general_optimiser_finds(options):
     raster = simulated((11, 13))
     raster = raster.assign(a=raster["a"] + 2, b=3 * raster["b"] - 4)

@@ -39,13 +39,11 @@ def endive(reference):
 
 @pytest.mark.parametrize("method", MONTE_CARLO)
 @pytest.mark.parametrize("start", [None, {"theta": -0.3}, {"theta": 3.0}])
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_wiebe_wheat(wiebe, method, start):
     model = Ising(boundary="torus", method=method, start=start, random_state=0).fit(wiebe)
     assert_near(model, [0.37197], [0.01187])
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_wiebe_wheat_likelihood_and_pseudolikelihood(wiebe):
     model = Ising(boundary="torus", random_state=0).fit(wiebe)
     assert model.loglik_ == pytest.approx(-729.700, abs=4 * model.loglik_error_) and model.loglik_error_ < 0.1
@@ -278,7 +276,6 @@ def test_a_fit_beyond_the_critical_point_recovers_theta():
     assert model.converged_ and abs(model.params_["theta"] - 0.5) < 4 * model.std_errors_["theta"] < 0.1
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_doubtful_fits_warn():
     halves = raster(z=np.repeat([[0.0] * 5 + [1.0] * 5], 10, axis=0))
     with pytest.warns(geomrf.FitWarning, match="no finite estimate"):
@@ -313,7 +310,6 @@ def test_the_gaussian_score_variance_is_the_spread_of_the_score(eta):
     assert np.all(np.abs(excess.mean(axis=0)) < 4.5 * excess.std(axis=0) / np.sqrt(3000))
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_stochastic_approximation_next_to_the_limit_of_eta():
     terrain = datasets.load_bei_covariates()["grad"][:30, :30]
     with pytest.warns(geomrf.FitWarning, match="within 0.1% of its limit"):

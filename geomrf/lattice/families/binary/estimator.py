@@ -99,6 +99,8 @@ class Ising(PseudolikelihoodOptions, FamilyEstimator, BinaryClassifier):
 
     Examples
     --------
+    This fit warns that the rows and columns of the field differ, which ``directional=True`` allows for.
+
     >>> import geomrf
     >>> high = geomrf.datasets.load_mercer_hall_wheat()["yield"] > 3.95
     >>> geomrf.Ising(method="mple").fit(high).params_.round(1).to_dict()

@@ -31,6 +31,8 @@ class AutoNormal(PseudolikelihoodOptions, FamilyEstimator):
 
     Examples
     --------
+    This classic fit warns that the rows and columns of the field differ, which ``directional=True`` allows for.
+
     >>> import geomrf
     >>> wheat = geomrf.datasets.load_mercer_hall_wheat()
     >>> geomrf.AutoNormal().fit(wheat, "yield").params_.round(4).to_dict()
