@@ -27,6 +27,8 @@ SWEEP_SHARE = 0.003
 # than the second number spans too wide a stretch to tell the curvature.
 SECANTS = 6
 MOST_SECANT_GAIN = 30.0
+# The search ends only if the uncorrected information promises less than this many times the least gain.
+SECANT_TRUST = 3.0
 # Keeps the information positive definite in directions that the data do not determine.
 LEAST_INFORMATION = 1e-8
 
@@ -105,6 +107,9 @@ def maximize(
             current = evaluate(model, current.theta, current.terms, wanted)
             continue
         converged = gain < least_gain
+        if converged and usable and score_gain(model, current, free) > SECANT_TRUST * least_gain:
+            secants = []  # A misleading secant must not end the search.
+            continue
         if converged or steps == MOST_STEPS or radius < SHORTEST_STEP:
             return Maximum(
                 model, current, free, converged and current.converged, earlier + steps, curvature, secants
@@ -133,13 +138,10 @@ def maximize(
             radius = min(2 * radius, LONGEST_STEP)
 
 
-def score_gain(found: Maximum, free: np.ndarray) -> float:
-    """Half the score statistic: what freeing more coordinates promises to add to the log-likelihood."""
-    lower, upper = found.model.limits
-    room = np.clip(np.array([lower, upper]) - found.at.theta, -LONGEST_STEP, LONGEST_STEP)[:, free]
-    return _newton_step(
-        found.at.gradient[free], positive_definite(found.at.information[np.ix_(free, free)]), room
-    )[1]
+def score_gain(model: LatentModel, at: Evaluation, free: np.ndarray) -> float:
+    """Half the score statistic: what a step in the ``free`` coordinates promises to add to the log-likelihood."""
+    room = np.clip(model.limits - at.theta, -LONGEST_STEP, LONGEST_STEP)[:, free]
+    return _newton_step(at.gradient[free], positive_definite(at.information[np.ix_(free, free)]), room)[1]
 
 
 def _moved(model: LatentModel, theta: np.ndarray, free: np.ndarray, step: np.ndarray) -> np.ndarray:

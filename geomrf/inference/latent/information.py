@@ -1,7 +1,7 @@
 """Standard errors at a maximum of the marginal likelihood."""
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, eigh
 
 from geomrf.inference.latent.fitting import LEAST_INFORMATION, Maximum, positive_definite
 from geomrf.inference.latent.likelihoods import gaussian
@@ -15,6 +15,8 @@ DIFFERENCE_STEP = 0.01
 DIFFERENCE_ERROR = 0.01
 # With this many Gaussian data the average information is the observed one, near enough, and costs nothing.
 AVERAGE_INFORMATION_SITES = 20_000
+# The observed information has failed in a direction where it is below this share of the average one.
+LEAST_OBSERVED_SHARE = 0.002
 # The small-sample terms are expansions, which are not trusted beyond these.
 MOST_VARIANCE_FACTOR = 2.0
 LEAST_DEGREES = 3.0
@@ -132,4 +134,9 @@ def _observed_information(
     scaled = np.array(gradients) @ steps
     inverse = np.linalg.inv(steps)
     information = inverse.T @ (scaled + scaled.T) @ inverse / 2
+    # On a flat shoulder of the likelihood, where the observed information fails, the average one stands in.
+    average = positive_definite(at.information[np.ix_(interior, interior)])
+    shares, directions = eigh(information, average)
+    directions = average @ directions
+    information = directions * np.where(shares > LEAST_OBSERVED_SHARE, shares, 1.0) @ directions.T
     return information, np.transpose(betas) @ inverse

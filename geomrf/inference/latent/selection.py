@@ -71,7 +71,7 @@ def select_grid_field(
 def with_anisotropy(found: Maximum, prefix: str = "") -> Maximum:
     """The better of a fit and one with a component's anisotropy free, which is tried if its score is promising."""
     free = found.free | np.isin(found.model.names, [f"{prefix}anisotropy", f"{prefix}angle"])
-    if free.sum() == found.free.sum() or score_gain(found, free) < _penalty(found):
+    if free.sum() == found.free.sum() or score_gain(found.model, found.at, free) < _penalty(found):
         return found
     return _better(found, maximize(found.model, found, free, least_gain=ROUGH_GAIN))
 
