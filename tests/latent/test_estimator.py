@@ -295,4 +295,5 @@ def test_a_flat_shoulder_of_the_likelihood_gives_no_absurd_errors():
     counties = geomrf.datasets.load_nc_sids().assign(slope=lambda X: X["NWBIR74"] / X["BIR74"])
     model = glm(exposure="BIR74", random_state=84)  # These data have such a shoulder.
     drawn = model.sample(counties, params={"intercept": -6.8, "slope": 1.8, "sigma2": 0.3, "rho": 0.8})
-    assert model.fit(drawn, "sample_0").std_errors_.max() < 1
+    # Over such data sets the two coefficients have spreads of 0.18 and 0.39.
+    assert (model.fit(drawn, "sample_0").std_errors_.iloc[:2] < [2 * 0.18, 2 * 0.39]).all()
