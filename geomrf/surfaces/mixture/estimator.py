@@ -59,8 +59,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
 
     A value is a regression, plus a surface and a station effect that all replicates share, plus its own
     replicate's mean, surface and noise. Each replicate has its own variance, and values and stations may be
-    outliers.
-    With one replicate the model is plain kriging, with the uncertainty of the parameters.
+    outliers. With one replicate the model is plain kriging, with the uncertainty of the parameters.
 
     Parameters
     ----------
