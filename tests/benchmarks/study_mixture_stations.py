@@ -1,7 +1,8 @@
 """`GaussianProcessMixture` with its defaults at held-out stations: ozone, and each fold of further networks.
 
-Usage: python -m tests.benchmarks.study_mixture_stations [network.csv ...]
+Usage: python -m tests.benchmarks.study_mixture_stations [--short] [network.csv ...]
 
+--short runs one chain of 400 draws, which is enough for the scores but says nothing of convergence.
 A file has the columns time, x, y, elevation, value and fold, with x and y in metres.
 """
 
@@ -53,6 +54,7 @@ if __name__ == "__main__":
     print(
         "| Data | Transform | CRPS | 90% coverage, % | Largest R-hat | Fewest effective draws | Longest fit, units |"
     )
-    report("Ozone", [split()], "ozone", replicate="date")
-    for path in map(Path, sys.argv[1:]):
-        report(path.stem, folds(path), "value", replicate="time", covariates=["elevation"])
+    short = {"chains": 1, "warmup": 100, "draws": 400} if "--short" in sys.argv else {}
+    for path in (Path(word) for word in sys.argv[1:] if word != "--short"):
+        report(path.stem, folds(path), "value", replicate="time", covariates=["elevation"], **short)
+    report("Ozone", [split()], "ozone", replicate="date", **short)
