@@ -82,6 +82,7 @@ def test_a_killed_run_resumes_to_the_draws_of_an_uninterrupted_one(case, tmp_pat
     def work():
         sys.modules["geomrf.inference.chains"]._KEEP_SECONDS = 0
         sys.modules["geomrf.inference.chains"]._KEEP_PAUSE = 0
+        sys.modules["geomrf.inference.chains"]._LEG_SECONDS = 0
         die_after(sys.modules["geomrf._checkpoint"], "write_archive", 4)
         case.fit(checkpoint=path)
 

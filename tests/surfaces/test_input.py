@@ -233,7 +233,7 @@ def test_limits_and_ties(data, model):
     with pytest.raises(LimitError, match="cells"):
         model.predict_layer(resolution=0.1)
     with pytest.raises(TypeError, match="GeoDataFrame"):
-        fit(pd.DataFrame(data))
+        fit(pd.DataFrame(data.drop(columns="geometry")))
     with pytest.warns(DataWarning, match="ties"):
         fit(data.assign(value=data["value"].clip(lower=15)))
     assert isinstance(fit(data.iloc[:8], selection="independent"), geomrf.SpatialDirichletProcess)

@@ -1,6 +1,8 @@
 """The Gaussian process mixture: its sampler and predictions against exact answers, and its input."""
 
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import geopandas as gpd
 import matplotlib.pyplot as plt
@@ -214,3 +216,12 @@ def test_limits():
     moving.geometry = gpd.points_from_xy(moving.geometry.x + moving.index, moving.geometry.y, crs=moving.crs)
     with pytest.raises(LimitError, match="same coordinates"):
         fit_mixture(moving)
+
+
+def test_a_file_of_format_2_still_opens():
+    """The file and what it gave when it was written. Never write it again."""
+    folder = Path(__file__).with_name("format2")
+    model = geomrf.load(folder / "GaussianProcessMixture.geomrf")
+    then = json.loads((folder / "expected.json").read_text())
+    assert model.params_.to_dict() == then["params"] and model.transform_ == then["transform"]
+    assert model.predict_layer()["prediction"][:10].tolist() == pytest.approx(then["prediction"], rel=1e-5)
