@@ -132,8 +132,13 @@ class LocalUpdates(SelectionUpdates):
         prior_shape, prior_scale = self.priors.sigma2
         shape = prior_shape + surfaces.size / 2
 
+        scales: dict[float, float] = {}
+
         def scale(range_: float) -> float:
-            return prior_scale + self.surface_correlation(range_).quadratic_forms(surfaces).sum() / 2
+            key = float(range_)
+            if key not in scales:
+                scales[key] = prior_scale + self.surface_correlation(key).quadratic_forms(surfaces).sum() / 2
+            return scales[key]
 
         def log_posterior(range_: float) -> float:
             fit = shape * np.log(scale(range_)) if self.is_free("sigma2") else scale(range_) / state["sigma2"]

@@ -90,8 +90,11 @@ class StationEstimator(BayesianEstimator, Generic[PredictorT]):
 
     @property
     def _skew_advice(self) -> str:
+        if np.nanmin(self._data.values) < 0:
+            return "The transforms on offer take no negative values: transform the response yourself."
         if self.transform == "auto":
-            return "No transform on offer removes this: transform the response yourself, or add covariates."
+            others = " and ".join(repr(name) for name in transforms.NAMES if name != self.transform_)
+            return f"The likeliest transform is {self.transform_!r}, but compare {others} by score."
         return "Try transform='auto'."
 
     @property
