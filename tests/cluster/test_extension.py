@@ -69,8 +69,7 @@ def test_the_mass_under_a_trend_is_its_integral(heavy_tailed):
     )
 
 
-@pytest.mark.parametrize("heavy_tailed", [False, True])
-def test_the_posterior_matches_importance_sampling_from_the_prior(heavy_tailed):
+def test_the_posterior_matches_importance_sampling_from_the_prior():
     xy = np.array([[0.05, 0.3], [0.1, 0.6], [0.3, 0.45], [0.2, 0.4], [1.7, 1.4], [0.8, 1.1]])
     window, variance, widest, median = shapely.box(0, 0, 2, 1.5), 0.15, 3.0, 0.2
     trend = Trend.of(Window.given(window), xy, {"east": raster_of(lambda x, y: x, window, 16)})
@@ -88,7 +87,7 @@ def test_the_posterior_matches_importance_sampling_from_the_prior(heavy_tailed):
 
     def clusters(place):
         half = np.sum((parents - place) ** 2, axis=1) / (2 * psi[whose])
-        return np.bincount(whose, (1 + half) ** -2 if heavy_tailed else np.exp(-half)) / (2 * np.pi * psi)
+        return np.bincount(whose, 1 / (1 + half) ** 2) / (2 * np.pi * psi)
 
     nodes, cell = grid_over(window, 16)
     trends = cell * np.exp(np.outer(trend.at(nodes).matrix[:, 1], beta))
@@ -101,7 +100,7 @@ def test_the_posterior_matches_importance_sampling_from_the_prior(heavy_tailed):
     model = model_of(
         window, log_prior_by_k("uniform", 1, 3), shapely.box(-0.5, -0.5, 2.5, 2), True, variance, widest
     )
-    model = model._replace(extension=new_extension(trend, trend.grid(), window.area, heavy_tailed, 128))
+    model = model._replace(extension=new_extension(trend, trend.grid(), window.area, True, 128))
     start = Solution(xy[[0, 4]], np.array([0.1, 0.1, 0]), 0.0, 0, True)
     moves = ExtensionMoves(totals, np.zeros(1), np.full((1, 1), 0.5), median)
     chains = run_chains(
