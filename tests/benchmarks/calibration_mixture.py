@@ -6,12 +6,7 @@ from tests.benchmarks.harness import Study
 
 TRUTH = {"intercept": 0, "x": 2, "tau2": 0.2, "sigma2": 1, "range": 25, "replicate_sigma2": 0.5}
 TRUTH |= {"persistent_sigma2": 0.5, "persistent_range": 40, "station_sigma2": 0.2, "df": 8}
-TRUTH |= {
-    "outlier_share": 0.05,
-    "outlier_tau2": 6,
-    "station_outlier_share": 0.05,
-    "station_outlier_sigma2": 4,
-}
+TRUTH |= {"outlier_share": 0.05, "outlier_tau2": 6}
 STUDIES = [
     Study(
         f"`GaussianProcessMixture`, {STATIONS} stations, {DAYS} replicates",

@@ -12,12 +12,7 @@ from tests.benchmarks.harness import Result, isolated, seconds, unit
 REPLICATES, HELD_OUT = 30, 300
 TRUTH = {"tau2": 0.1, "sigma2": 1, "range": 15, "replicate_sigma2": 0.5, "df": 8}
 TRUTH |= {"persistent_sigma2": 0.5, "persistent_range": 30, "station_sigma2": 0.05}
-TRUTH |= {
-    "outlier_share": 0.03,
-    "outlier_tau2": 3,
-    "station_outlier_share": 0.03,
-    "station_outlier_sigma2": 1,
-}
+TRUTH |= {"outlier_share": 0.03, "outlier_tau2": 3}
 OPTIONS = {"replicate": "day", "covariates": "x", "random_state": 0, "progress": False}
 
 

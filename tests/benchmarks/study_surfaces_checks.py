@@ -18,7 +18,6 @@ from tests.surfaces.conftest import network
 GAUSSIAN = {"intercept": 0, "tau2": 0.25, "sigma2": 1, "range": 1e5}
 MIXTURE = GAUSSIAN | {"replicate_sigma2": 0.5, "persistent_sigma2": 0.5, "persistent_range": 5e4}
 MIXTURE |= {"station_sigma2": 0.1, "df": 8, "outlier_share": 0.05, "outlier_tau2": 4}
-MIXTURE |= {"station_outlier_share": 0.05, "station_outlier_sigma2": 2}
 SHORT = {"replicate": "date", "chains": 1, "draws": 4, "thin": 1, "progress": False}
 MODELS = {
     "`independent`": (geomrf.SpatialDirichletProcess(selection="independent", warmup=100, **SHORT), GAUSSIAN),

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
 from geomrf.surfaces.mixture.algebra import ExactAlgebra, VecchiaAlgebra
-from geomrf.surfaces.mixture.model import OUTLIER_NAMES, STATION_OUTLIER_NAMES, Model, Priors
+from geomrf.surfaces.mixture.model import Model, Priors
 from geomrf.surfaces.mixture.regimes import RegimeUpdates
 from geomrf.surfaces.mixture.updates import MixtureUpdates
 from tests.surfaces.joint import DESIGN, OBSERVED, XY, censored_panel, compare_means
@@ -30,9 +30,11 @@ VARIANTS = {
     "one regime": Variant(Model(priors=PRIORS)),
     "kriging, Matern, censored": Variant(Model(1, False, 1.5, PRIORS), limit=0.0),
     # On four stations the approximation is exact, but it runs all of its own algebra.
-    "Vecchia, censored": Variant(Model(priors=PRIORS), HELD, -0.3, VecchiaAlgebra),
+    "Vecchia, censored, outlying stations": Variant(
+        Model(priors=PRIORS, station_outliers=True), HELD, -0.3, VecchiaAlgebra
+    ),
     "three regimes, censored": Variant(Model(3, priors=PRIORS), {"1:selection_mean": -0.4}, 0.0),
-    "two regimes": Variant(Model(2, priors=PRIORS)),
+    "two regimes, outlying stations": Variant(Model(2, priors=PRIORS, station_outliers=True)),
     "four regimes, kriging": Variant(Model(4, False, priors=PRIORS)),
     "one regime, censored, fixed": Variant(Model(priors=PRIORS), {"tau2": 0.0, "df": 5.0}, 0.3),
 }
@@ -60,7 +62,7 @@ def prior_states(model, fixed, count, rng):
     state |= {"beta": rng.normal(0, PRIORS.beta_std, (count, 3))}
     if model.replicated:
         state["df"] = 2 + np.exp(rng.normal(*PRIORS.log_df, count))
-        for share, variance in (OUTLIER_NAMES, STATION_OUTLIER_NAMES):
+        for share, variance in model.outlier_names:
             shape, scale = getattr(PRIORS, variance)
             state |= {
                 share: rng.beta(*PRIORS.outlier_share, count),
@@ -76,9 +78,9 @@ def prior_states(model, fixed, count, rng):
         surface = normal_fields(correlation(state["persistent_range"], model.smoothness), rng)
         state["persistent"] = np.sqrt(state["persistent_sigma2"])[:, None] * surface
         state["persistent"] += np.sqrt(state["station_sigma2"])[:, None] * rng.normal(size=(count, N))
-        outlying = rng.random((count, N)) < state["station_outlier_share"][:, None]
+        outlying = rng.random((count, N)) < np.reshape(state.get("station_outlier_share", 0), (-1, 1))
         state["offsets"] = outlying * rng.normal(
-            0, np.sqrt(state["station_outlier_sigma2"])[:, None], (count, N)
+            0, np.sqrt(np.reshape(state.get("station_outlier_sigma2", 0), (-1, 1))), (count, N)
         )
         state["scales"] = state["df"][:, None] / rng.chisquare(state["df"][:, None], (count, STEPS))
     state["fields"] = np.empty((count, 0, STEPS, N))

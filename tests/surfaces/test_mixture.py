@@ -25,8 +25,7 @@ from tests.surfaces.joint_mixture import VARIANTS, z_scores
 PARAMS = {"tau2": 0.2, "sigma2": 1.0, "range": 4e4, "replicate_sigma2": 2.0}
 PARAMS |= {"persistent_sigma2": 0.8, "persistent_range": 6e4, "station_sigma2": 0.5}
 PARAMS |= {"df": 1e9, "outlier_share": 0.0, "outlier_tau2": 1.0}
-PARAMS |= {"station_outlier_share": 0.0, "station_outlier_sigma2": 5.0}
-KINDS = [{"n_components": 3}, {"approximation": "vecchia"}]
+KINDS = [{"n_components": 3, "station_outliers": True}, {"approximation": "vecchia"}]
 
 
 def covariance(rows):
@@ -114,10 +113,8 @@ def test_cubes_and_single_rasters_need_no_name():
 def test_mixtures_pair_densities_and_realisations_agree(options):
     predictor = fit_mixture(network(stations=12), **options)._predictor
     draw, rng, size = predictor.draws[0], np.random.default_rng(0), 500
-    typical = {name: 0.5 for name in draw.params if name.endswith(("2", "range"))}
-    draw = replace(
-        draw, params={**draw.params, **typical, "df": 7.0, "outlier_share": 0.2, "station_outlier_share": 0.3}
-    )
+    typical = {name: 0.5 for name in draw.params if name.endswith(("2", "range", "share"))}
+    draw = replace(draw, params={**draw.params, **typical, "df": 7.0, "outlier_share": 0.2})
     predictor = replace(predictor, draws=[draw] * 100)
     places = predictor.stations[0] + np.array([[0, 0], [0.1, 0.05]])
     rows = Targets(np.repeat(places, 2, axis=0), np.array([3, 10, 3, 10]), np.zeros((4, 1)))
@@ -139,8 +136,10 @@ def test_mixtures_pair_densities_and_realisations_agree(options):
 def test_simulation_from_parameters_has_the_moments_of_the_model():
     rows = network(stations=2, days=2)
     params = {"intercept": 0, **PARAMS, "df": 12.0, "outlier_share": 0.3, "outlier_tau2": 4.0}
-    params["station_outlier_share"] = 0.4
-    z = geomrf.GaussianProcessMixture(replicate="date").sample(rows, 3000, params=params, random_state=0)
+    params |= {"station_outlier_share": 0.4, "station_outlier_sigma2": 5.0}
+    z = geomrf.GaussianProcessMixture(replicate="date", station_outliers=True).sample(
+        rows, 3000, params=params, random_state=0
+    )
     z, same_day = z.filter(like="sample_").to_numpy(), np.kron(np.eye(2), np.ones((2, 2)))
     gaussian = covariance(rows)
     persistent = np.tile(gaussian[:2, 2:], (2, 2))

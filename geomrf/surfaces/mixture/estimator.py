@@ -58,7 +58,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
     """Kriging for station data, with persistent effects, outliers, a transform and, on request, regimes.
 
     A value is a regression, plus a surface and a station effect that all replicates share, plus its own
-    replicate's mean, surface and noise. Each replicate has its own variance, and values and stations may be
+    replicate's mean, surface and noise. Each replicate has its own variance, and the noise has
     outliers. With one replicate the model is plain kriging, with the uncertainty of the parameters.
 
     Parameters
@@ -70,6 +70,8 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
     n_components : int
         The number of regimes, from 1 to 4. Latent fields choose one at each place and time, as in Duan, Guindani
         and Gelfand (2007). Each regime has its own level and its own replicate surfaces.
+    station_outliers : bool
+        Whether a share of the stations may have effects far larger than the rest, as faulty monitors do.
     transform : {"auto", "identity", "sqrt", "log", None}
         The scale on which the response is modelled. Predictions come back in its own units. With "auto",
         "sqrt" or "log", a response without negative values gets no negative predictions, and may have zeros.
@@ -103,6 +105,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
     """
 
     _title = "Gaussian process mixture"
+    _former_options = {"station_outliers": True}
 
     def __init__(
         self,
@@ -110,6 +113,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
         replicate: Hashable | None = None,
         covariates: Sequence[Hashable] | None = None,
         n_components: int = 1,
+        station_outliers: bool = False,
         transform: str | None = "auto",
         correlation: str = "exponential",
         smoothness: float = 1.5,
@@ -128,6 +132,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
         self.replicate = replicate
         self.covariates = covariates
         self.n_components = n_components
+        self.station_outliers = station_outliers
         self.transform = transform
         self.correlation = correlation
         self.smoothness = smoothness
@@ -145,6 +150,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
 
     def _model(self, replicated: bool) -> Model:
         check_choice("approximation", self.approximation, ("auto", "exact", "vecchia"))
+        check_choice("station_outliers", self.station_outliers, (False, True))
         count = check_count("n_components", self.n_components)
         if count > MOST_COMPONENTS:
             raise LimitError(
@@ -152,7 +158,12 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
             )
         if count > 1 and self.approximation == "vecchia":
             raise InputError("approximation='vecchia' needs n_components=1.")
-        return Model(count, replicated, self._smoothness_of("correlation"))
+        return Model(
+            count,
+            replicated,
+            self._smoothness_of("correlation"),
+            station_outliers=bool(self.station_outliers),
+        )
 
     def _model_of(self, parameters: Mapping[str, object]) -> Model:
         """The model that has these parameters."""
@@ -281,9 +292,10 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
         other = "Try another correlation, more covariates or another n_components, and compare by score."
         return checks.Advice(
             skew=self._skew_advice,
-            tails=f"Look for faulty values and for stations that are noisier than the rest. {other}",
+            tails=f"Look for faulty values and stations; station_outliers=True allows for the latter. {other}",
             replicates="Fit unlike periods, such as seasons, apart.",
-            stations="Add covariates that describe the stations, such as elevation or land use.",
+            stations="Add covariates that describe the stations, such as elevation or land use, or try "
+            "station_outliers=True.",
             coverage=other,
         )
 

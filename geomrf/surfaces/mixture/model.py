@@ -93,6 +93,14 @@ class Model:
     replicated: bool = True
     smoothness: float = EXPONENTIAL
     priors: Priors = Priors()
+    station_outliers: bool = False
+
+    @property
+    def outlier_names(self) -> list[tuple[str, str]]:
+        """The names of the share and the variance of each kind of outlier in the model."""
+        if not self.replicated:
+            return []
+        return [OUTLIER_NAMES, STATION_OUTLIER_NAMES] if self.station_outliers else [OUTLIER_NAMES]
 
     def regime_names(self, k: int) -> RegimeNames:
         """Regimes are numbered from 1 in names, and a single one not at all."""
@@ -120,7 +128,7 @@ class Model:
         if self.replicated:
             parameters |= dict(zip(PERSISTENT_NAMES, (VARIANCE, RANGE, _OPTIONAL_VARIANCE), strict=True))
             parameters["df"] = Parameter(low=LEAST_DF)
-            for share, variance in (OUTLIER_NAMES, STATION_OUTLIER_NAMES):
+            for share, variance in self.outlier_names:
                 parameters |= {share: Parameter(high=1, may_vanish=True), variance: VARIANCE}
         if self.n_components > 1:
             parameters |= dict.fromkeys(self.selection_mean_names, Parameter(low=-math.inf))
@@ -146,6 +154,11 @@ class Model:
     def selection_kernel(self, params: Mapping[str, float]) -> Kernel:
         """The correlation of each selection field."""
         return Kernel(1.0, float(params["selection_range"]), EXPONENTIAL)
+
+    def station_outlier_params(self, params: Mapping[str, float]) -> tuple[float, float]:
+        """The share and the variance of outlying stations; zero in a model without them."""
+        share, variance = (float(params.get(name, 0.0)) for name in STATION_OUTLIER_NAMES)
+        return share, variance
 
     def shifts(self, params: Mapping[str, float]) -> np.ndarray:
         """A value for each regime."""

@@ -80,7 +80,7 @@ class _Normal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MixturePredictor(Predictor[Draw]):
-    """Each draw gives four components for each regime: the value and its station are outliers or not."""
+    """Each draw gives a component for each regime, and for the value and its station being outliers or not."""
 
     model: Model
     algebra_type: type[Algebra]
@@ -88,7 +88,7 @@ class MixturePredictor(Predictor[Draw]):
     @property
     def width(self) -> int:
         """The number of components that each draw gives."""
-        return self.model.n_components * (4 if self.model.replicated else 1)
+        return self.model.n_components * 2 ** len(self.model.outlier_names)
 
     @cached
     def _algebra(self) -> Algebra:
@@ -166,11 +166,12 @@ class MixturePredictor(Predictor[Draw]):
         """A fitted station's offset is in the draw, so only other places may turn out to be outliers."""
         if not self.model.replicated:
             return _Outliers(np.ones((len(is_station), 1)), np.zeros(1), np.zeros(1))
-        value, station = np.array([[0, 1, 0, 1], [0, 0, 1, 1]], bool)
-        station_share = params["station_outlier_share"] * ~is_station[:, None]
+        value, station = np.array([[0, 1, 0, 1], [0, 0, 1, 1]], bool)[:, : 2 ** len(self.model.outlier_names)]
+        share, variance = self.model.station_outlier_params(params)
+        station_share = share * ~is_station[:, None]
         chances = np.where(value, params["outlier_share"], 1 - params["outlier_share"])
         chances = chances * np.where(station, station_share, 1 - station_share)
-        return _Outliers(chances, value * params["outlier_tau2"], station * params["station_outlier_sigma2"])
+        return _Outliers(chances, value * params["outlier_tau2"], station * variance)
 
     def pair_components(
         self, draw: Draw, xy: np.ndarray, step: int, rng: np.random.Generator

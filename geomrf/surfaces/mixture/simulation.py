@@ -53,8 +53,9 @@ def simulate_latent(
     drawn = np.ones(n_steps)
     if model.replicated:
         persistent = algebra.covariance(model.persistent_kernel(params)).draw(1, rng)[0]
-        is_outlying = rng.random(n) < params["station_outlier_share"]
-        offsets = is_outlying * np.sqrt(params["station_outlier_sigma2"]) * rng.standard_normal(n)
+        share, variance = model.station_outlier_params(params)
+        is_outlying = rng.random(n) < share
+        offsets = is_outlying * np.sqrt(variance) * rng.standard_normal(n)
         drawn = params["df"] / rng.chisquare(params["df"], n_steps)
     if scales is not None:
         drawn[: len(scales)] = scales

@@ -76,7 +76,7 @@ class MixtureUpdates(BlockUpdates):
             state[name] = (_START_RANGE if parameter.length_power else _START_VARIANCE) * self._start_factor()
         if self.model.replicated:
             state["df"] = LEAST_DF + _START_DF * self._start_factor()
-            for share, variance in (OUTLIER_NAMES, STATION_OUTLIER_NAMES):
+            for share, variance in self.model.outlier_names:
                 state[share] = _START_OUTLIER_SHARE * self._start_factor()
                 state[variance] = getattr(self.priors, variance)[1] * self._start_factor()
         state["offsets"] = np.zeros(n)
@@ -182,11 +182,11 @@ class MixtureUpdates(BlockUpdates):
             offsets = state["offsets"]
             prior = self.algebra.precision_rows([model.persistent_kernel(state)])
             cells = (residuals, solved, state["labels"], self.status, state["scales"], precision, diagonal)
-            share, variance = (float(state[name]) for name in STATION_OUTLIER_NAMES)
+            share, variance = model.station_outlier_params(state)
             update_stations(state["persistent"], offsets, *cells, prior, share, variance, self.rng)
-            self._update_outlier_parameters(
-                STATION_OUTLIER_NAMES, np.sum(offsets != 0), len(offsets), offsets @ offsets
-            )
+            if model.station_outliers:
+                count = np.sum(offsets != 0)
+                self._update_outlier_parameters(STATION_OUTLIER_NAMES, count, len(offsets), offsets @ offsets)
 
     def _outlier_sums(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of each replicate's outliers, and the sum of their squares."""
