@@ -29,6 +29,8 @@ def grid(side):
 
 
 def study(name, layer, truth, count=100, gaps=0.0, **options):
+    name = f"`SpatialGLM`: {name}"
+
     def replicate(seed):
         X = layer()
         model = geomrf.SpatialGLM(covariates=["covariate"], random_state=seed, **options)
