@@ -42,10 +42,10 @@ def find_classes(column: pd.Series) -> list[Any]:
     column = plain(column)
     distinct = column.dropna().unique()
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    fractional = column.dtype.kind == "f" and bool(np.any(np.asarray(distinct, float) != np.rint(distinct)))
-    if fractional or len(distinct) > 10 * MOST_CLASSES or column.dtype.kind in "mMc":
+    floats = np.asarray(distinct if column.dtype.kind == "f" else [], float)
+    if np.any(floats != np.rint(floats)) or len(distinct) > 10 * MOST_CLASSES or column.dtype.kind in "mMc":
         _refuse_measurements(column.name, distinct)
-    if column.dtype.kind == "f" and np.isinf(np.asarray(distinct, float)).any():
+    if np.isinf(floats).any():
         raise InputError(f"{column.name!r} holds inf. Correct it, or set it to NaN.")
     spellings = as_classes(pd.Series(distinct) if column.dtype.kind in "biuf" else column)[1]
     found = {label_key(value): _as_python(value) for value in reversed(spellings) if not _is_gap(value)}

@@ -33,6 +33,7 @@ def write_input(path):
         "nodata": 0,
         "crs": CRS,
         "tiled": True,
+        "photometric": "minisblack",
     }
     with rasterio.open(
         path, "w", "GTiff", transform=Affine(CELL, 0, WEST, 0, -CELL, NORTH), **profile

@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import geomrf
 from geomrf.geometry import memory
-from tests.contract.cases import each
+from tests.contract.cases import each, observed
 
 with_columns = each("lattice", "stations", where=lambda case: case.covariates)
 
@@ -89,7 +89,7 @@ def test_undeclared_nodata_in_the_trials(case):
         case.make()._prepare(X, case.y)
 
 
-@each("lattice")
+@observed
 def test_undeclared_nodata_in_the_study_area(case):
     X = case.data().assign(inside=np.repeat([255, 0, 1], [2, 2, 116]))
     with pytest.warns(geomrf.DataWarning, match="'inside' holds 255"):

@@ -37,7 +37,8 @@ def test_files_of_format_1_still_open(case, tmp_path):
     then = json.loads((FIXTURES / "expected.json").read_text())[case.name]
     assert model.params_.to_dict() == then["params"] and model.std_errors_.tolist() == then["std_errors"]
     predicted = model.predict_layer()[case.main].to_numpy(float)[:10]
-    assert predicted == pytest.approx(then["prediction"], rel=1e-6 + 0.2 * case.noise)
+    single = 1e-4 * (case.name == "HiddenPotts")  # It works in single precision.
+    assert predicted == pytest.approx(then["prediction"], rel=1e-6 + 0.2 * case.noise + single)
     model.to_file(tmp_path / "out.gpkg")
     assert len(model.sample(random_state=0)) > 0 and model._title in str(model.summary())
 

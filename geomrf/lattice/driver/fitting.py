@@ -61,7 +61,7 @@ def _substitute(family: Family, plane: Restriction, options: FitOptions) -> Esti
         "Maximum likelihood was given up, because the dependence is too strong for the sampler, as it is on many "
         "maps of classes. These are pseudo-likelihood estimates, with errors from spatial blocks. They describe "
         "each site given its neighbours; simulations from them may look unlike the map, and AIC does not apply. "
-        "SpatialGLM suits such maps, and method='mple' gives this fit at once."
+        "SpatialGLM suits such maps of two classes, and method='mple' gives this fit at once."
     )
     return replace(estimate, method=f"{estimate.method}, in place of maximum likelihood")
 

@@ -344,17 +344,18 @@ class HiddenPotts(ClassEstimator):
     @property
     def means_(self) -> pd.DataFrame:
         """The mean of each band in each Gaussian class."""
-        means = pd.DataFrame(self._gaussians.means, self._classes, self._data.scene.names)
-        return means.loc[pd.Index(self._sorted_classes, dtype=object)].rename_axis("class")
+        classes = pd.Index(self.classes_, name="class")
+        return pd.DataFrame(self._gaussians.means, classes, self._data.scene.names)
 
     @property
     def covariances_(self) -> np.ndarray:
         """The covariance matrix of the bands in each Gaussian class, in the order of ``classes_``."""
-        return self._gaussians.covariances[list(map(self._classes.index, self._sorted_classes))]
+        return self._gaussians.covariances
 
     @property
     def _gaussians(self) -> GaussianClasses:
-        return GaussianClasses(*self._required(self._details.gaussians, "Gaussian classes"))
+        gaussians = GaussianClasses(*self._required(self._details.gaussians, "Gaussian classes"))
+        return gaussians.reordered(np.array([self._classes.index(value) for value in self._sorted_classes]))
 
     @staticmethod
     def _required(value: Any, what: str) -> Any:
