@@ -38,7 +38,7 @@ def from_model(model, params, side=SIDE, as_points=False):
 def planted(make_model, response):
     def replicate(rng):
         slope = rng.normal(size=(SIDE, SIDE))
-        return make_model(), raster(slope=slope, y=response(rng, slope).astype(float)), "y"
+        return make_model(), raster(slope=slope, z=response(rng, slope).astype(float)), "z"
 
     return replicate
 
@@ -88,9 +88,9 @@ def designs():
 
 def cost(model, side=1000):
     X = raster(slope=np.random.default_rng(0).normal(size=(side, side)))
-    X["y"] = X["slope"].copy(data=smooth(np.random.default_rng(1), 0.5, side) > 0).astype(float)
-    model.fit(X, "y")
-    return seconds(lambda: model.fit(X, "y")), seconds(lambda: model._quick_statistics(stream(0)))
+    X["z"] = X["slope"].copy(data=smooth(np.random.default_rng(1), 0.5, side) > 0).astype(float)
+    model.fit(X, "z")
+    return seconds(lambda: model.fit(X, "z")), seconds(lambda: model._quick_statistics(stream(0)))
 
 
 def main(count=100, first=0):
