@@ -307,7 +307,12 @@ def test_doubtful_fits_warn():
             "training",
             3,
         ),
-        ("lack some band", X.assign(red=X["red"].where(truth > 0)), X["training"].where(truth > 0), 1),
+        (
+            "lack some band",
+            X.assign(red=X["red"].where(truth > 0), training=X["training"].where(truth > 0)),
+            "training",
+            1,
+        ),
         ("Most cells have the label 0", X.fillna(0), "training", 0),
     ]:
         with pytest.warns(geomrf.GeomrfWarning) as caught:
