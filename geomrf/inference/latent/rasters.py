@@ -45,7 +45,7 @@ class Sizes(NamedTuple):
     overlap: int
 
 
-# A grid of 400 x 400 takes about 1.2 GB. Other families need ten factors where Gaussian data need one.
+# A grid of 400 x 400 takes nearly 2 GB. Other families need ten factors where Gaussian data need one.
 GAUSSIAN_SIZES = Sizes(whole=160_000, window=160, tile=320, overlap=80)
 OTHER_SIZES = Sizes(whole=50_000, window=90, tile=200, overlap=40)
 WINDOWS = 4

@@ -41,7 +41,7 @@ RESERVED = (
     "dispersion",
     *(name for names in ADDITIONS.values() for name in names),
 )
-# Joint draws need one factor for the whole grid. At these sizes it takes about 2 GB.
+# Joint draws need one factor for the whole grid, whose memory these limits bound.
 MOST_DRAWN_CELLS = 1_500_000
 MOST_CONDITIONED_CELLS = 250_000
 
