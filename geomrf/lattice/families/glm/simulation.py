@@ -16,11 +16,7 @@ from geomrf.lattice.families.glm.structure import MOST_DRAWN_CELLS, Fitted
 
 # Fields are drawn in batches, which share the passes over the factor.
 DRAWS_PER_BATCH = 4
-# Kriging needs no normal tails, and its 95% intervals still cover 95.7% under Student's t with 3 degrees of freedom,
-# whose tails are this much beyond the normal ones.
-NEGLIGIBLE_TAIL = 0.95
 _ALONG = "mean along the trend"
-_TAIL = "tail of the local residuals"
 
 _COVARIATES = "Add covariates that explain the large-scale pattern, or try another field."
 _NEIGHBOURS = (
@@ -44,7 +40,7 @@ ADVICE = {
     "residual correlation": (_NEIGHBOURS, _NEIGHBOURS),
     "excess of correlation along rows": (_DIRECTION, _DIRECTION),
     "spread of the residuals": (_TOO_EVEN, _TOO_VARIED),
-    _TAIL: (_TAILS, _TAILS),
+    "tail of the local residuals": (_TAILS, _TAILS),
     "mean residual at the edge": (_EDGE, _EDGE),
     "relative spread at the edge": (_EDGE, _EDGE),
 }
@@ -103,8 +99,6 @@ def check_statistics(
     statistics = {
         one.name: one for one in checks.lattice_statistics(lattice, observed, simulations, rng, ADVICE)
     }
-    if _TAIL in statistics:
-        statistics[_TAIL] = replace(statistics[_TAIL], negligible=NEGLIGIBLE_TAIL)
     if _ALONG in statistics:
         statistics[_ALONG] = _curvature(statistics[_ALONG])
     return list(statistics.values())
