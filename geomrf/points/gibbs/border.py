@@ -31,10 +31,15 @@ def with_border(frame: Frame, xy: np.ndarray, width: float) -> tuple[Frame, np.n
 
 
 def affordable_width(frame: Frame, xy: np.ndarray, wanted: float) -> float:
-    """The ``wanted`` width, or a lesser one that leaves enough points to fit."""
+    """The ``wanted`` width, or a lesser one that leaves enough points to fit.
+
+    The lesser ones are fixed powers, so that the choice among them does not follow the noise of a pilot fit.
+    """
     needed = max(_FEWEST_INSIDE, _LEAST_SHARE_INSIDE * len(xy))
-    for attempt in range(_ATTEMPTS if len(xy) > needed else 0):
-        width = wanted * _NARROWING**attempt
+    if len(xy) <= needed or wanted == 0:
+        return 0.0
+    first = np.floor(np.log(wanted) / np.log(_NARROWING)) + 1
+    for width in [wanted, *(_NARROWING ** (first + np.arange(_ATTEMPTS))).tolist()]:
         if len(with_border(frame, xy, width)[1]) >= needed:
             return width
     return 0.0
