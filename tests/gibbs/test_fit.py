@@ -139,7 +139,10 @@ def test_no_close_pair_means_a_hard_core(towns, square):
         model = GibbsProcess(potential="strauss", radius=0.8, window=square, boundary="torus").fit(towns)
     expected_pairs = math.comb(69, 2) * np.pi * 0.8**2 / 1600
     assert model.params_["gamma"] == 0
-    assert model.conf_int().loc["gamma", "upper"] == pytest.approx(1.92 / expected_pairs, rel=0.1)
+    assert model.conf_int(0.9).loc["gamma", "upper"] == pytest.approx(1.353 / expected_pairs, rel=0.1)
+    # Random points have no such pair 5.2% of the time, so at 95% the limit follows the Monte Carlo test.
+    upper = 1.92 / expected_pairs if model.csr_test()["p_value"] <= 0.05 + 1e-12 else 1
+    assert model.conf_int().loc["gamma", "upper"] == pytest.approx(upper, rel=0.1)
     assert distances(model.sample(random_state=0).get_coordinates().to_numpy(), 40).min() > 0.8
 
 
