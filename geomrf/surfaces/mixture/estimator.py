@@ -280,6 +280,7 @@ class GaussianProcessMixture(StationEstimator[MixturePredictor]):
     ) -> np.ndarray:
         model = self._model_of(params)
         places, place = np.unique(xy, axis=0, return_inverse=True)
+        place = place.ravel()  # NumPy 2.0.0 returns a column.
         n_steps = int(steps.max()) + 1
         if len(places) * n_steps > MOST_VALUES or len(places) > MOST_STATIONS:
             raise LimitError(
